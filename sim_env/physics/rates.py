@@ -1,0 +1,138 @@
+"""Rates under statistical CSI, the objectives built on them, the true ergodic rate and the upper bound."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sim_env.physics.channels import Channels
+from sim_env.physics.numerics import ComplexArray, RealArray, kernel
+from sim_env.physics.stack import Stack
+
+SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN = 0, 1, 2
+"""Kinds of objective, in the order of `scenario.OBJECTIVES`."""
+SIGNAL = 3
+"""One more kind of target, which guides searches: the weighted sum rate with interference left out."""
+RATE_FLOOR = 1e-12
+"""Proportional fairness counts a lower rate as this, so that a user with zero gain leaves it finite."""
+LN2 = math.log(2)
+
+
+class Target(NamedTuple):
+    """An objective of the phases alone: its kind and user weights, at fixed powers (K,) and noise."""
+
+    kind: int
+    weights: RealArray
+    powers: RealArray
+    noise: float
+
+
+@kernel
+def interference(gains: RealArray, powers: RealArray, noise: float, user: int) -> float:
+    """Interference plus noise at one user. Summed directly: `T_k - S_k` loses digits at high SINR."""
+    total = noise
+    for stream in range(len(powers)):
+        if stream != user:
+            total += gains[user, stream] * powers[stream]
+    return total
+
+
+@kernel
+def user_rates(gains: RealArray, powers: RealArray, noise: float) -> RealArray:
+    """Rate `log2(1 + A[k,k] q_k / (Σ_{i≠k} A[k,i] q_i + σ²))` of each user, in bit/s/Hz.
+
+    Args:
+        gains: Mean gain from stream i to user k, shape (K, K).
+        powers: Transmit power of each stream in watts, shape (K,).
+        noise: Noise power in watts.
+    """
+    rates = np.zeros(len(powers))
+    for user in range(len(powers)):
+        if powers[user] > 0:
+            sinr = gains[user, user] * powers[user] / interference(gains, powers, noise, user)
+            rates[user] = math.log1p(sinr) / LN2
+    return rates
+
+
+@kernel
+def utility(kind: int, weights: RealArray, rates: RealArray) -> float:
+    """The objective: `Σ w_k r_k`, `Σ w_k ln r_k` or `min r_k`."""
+    if kind == MAX_MIN:
+        return rates.min()
+    total = 0.0
+    for user in range(len(rates)):
+        total += weights[user] * (rates[user] if kind == SUM_RATE else math.log(max(rates[user], RATE_FLOOR)))
+    return total
+
+
+def target_value(target: Target, gains: RealArray) -> float:
+    """The value of a target at these gains."""
+    return utility(target.kind, target.weights, user_rates(gains, target.powers, target.noise))
+
+
+def gain_slopes(target: Target, gains: RealArray) -> RealArray:
+    """Derivative of a target with respect to each gain `A[k, i]`, shape (K, K)."""
+    kind, weights, powers, noise = target
+    if kind == SIGNAL:
+        kind, gains = SUM_RATE, np.diag(np.diag(gains))
+        return np.diag(np.diag(gain_slopes(Target(kind, weights, powers, noise), gains)))
+    rates = user_rates(gains, powers, noise)
+    if kind == PROPORTIONAL_FAIR:
+        weights = np.where(rates > RATE_FLOOR, weights / np.maximum(rates, RATE_FLOOR), 0.0)
+    elif kind == MAX_MIN:
+        worst = rates <= rates.min() * (1 + 1e-6)  # tied users share the slope
+        weights = worst / worst.sum()
+    own = np.eye(len(powers))
+    signal = np.diag(gains) * powers
+    disturbance = (gains * (1 - own)) @ powers + noise
+    slopes = own - (1 - own) * (signal / disturbance)[:, None]
+    return (weights / (signal + disturbance) / LN2)[:, None] * slopes * powers
+
+
+def jain_index(rates: RealArray) -> float:
+    """`(Σ r)² / (K Σ r²)`: 1 if all rates are equal, 1/K if one user has everything."""
+    shares = rates / rates.max() if rates.any() else np.ones(len(rates))
+    return float(shares.sum() ** 2 / (len(shares) * (shares**2).sum()))
+
+
+def ergodic_rates(
+    channels: Channels,
+    output: ComplexArray,
+    powers: RealArray,
+    noise: float,
+    rng: np.random.Generator,
+    draws: int,
+) -> RealArray:
+    """Monte Carlo mean of each user's `log2(1 + SINR)` over fading draws, in bit/s/Hz.
+
+    The K numbers `h_k^H x_i` are jointly Gaussian, so they are drawn directly and h is never formed.
+
+    Args:
+        output: Each stream's field behind the last layer, shape (K, N).
+    """
+    rates = np.zeros(len(powers))
+    for user in np.flatnonzero(powers):
+        seen = output @ channels.block(channels.owner[user]).T
+        mean = np.zeros(len(powers)) if channels.means is None else output @ channels.means[user].conj()
+        values, vectors = np.linalg.eigh(channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj()))
+        # The symmetric root does not depend on the arbitrary phases of the eigenvectors.
+        root = (vectors * np.sqrt(np.maximum(values, 0) / 2)) @ vectors.conj().T
+        fading = rng.standard_normal((draws, 2 * len(powers))).view(complex) @ root.T
+        received = abs(mean + fading) ** 2 * powers
+        others = np.delete(received, user, axis=1).sum(axis=1)
+        rates[user] = np.log2(1 + received[:, user] / (others + noise)).mean()
+    return rates
+
+
+def best_gains(stack: Stack, channels: Channels) -> RealArray:
+    """No phases give user k more gain than `λmax(R_k) ‖W‖^(2(L-1)) max_i ‖w_i‖²`. Shape (K,)."""
+    feed_energy = (abs(stack.feed) ** 2).sum(axis=1).max()
+    return channels.strongest * stack.norm ** (2 * (stack.layers - 1)) * feed_energy
+
+
+def shared_channel_bound(stack: Stack, channels: Channels, power: float, noise: float) -> float:
+    """Upper bound on the sum rate in bit/s/Hz, if all users share one covariance up to scale.
+
+    The sum rate is then convex in the received powers at a fixed total, so one user alone is best.
+    """
+    return float(np.log2(1 + best_gains(stack, channels).max() * power / noise))

@@ -1,0 +1,96 @@
+"""The built-in channel models: isotropic scattering, and a narrow spread around each user."""
+
+import functools
+import math
+
+import numpy as np
+
+from sim_env.errors import InputError
+from sim_env.physics.channels import Channels, eigen_factor, sample_factor
+from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
+from sim_env.physics.stack import block_toeplitz, offset_lengths
+
+MAX_STEERING_ENTRIES = 2**26
+_QUADRATURE_ERROR = 1e-9
+_TAIL = 6.5  # standard deviations beyond which a Gaussian holds less than that error
+
+
+@functools.lru_cache(maxsize=4)
+def _isotropic_factor(grid: tuple[int, int], pitch: float) -> ComplexArray:
+    return eigen_factor(*np.linalg.eigh(block_toeplitz(np.sinc(2 * offset_lengths(grid, pitch)))))
+
+
+def isotropic(grid: tuple[int, int], pitch: float, path_gains: RealArray) -> Channels:
+    """The paper's channel, `R_k = β_k sinc(2 × distance between atoms)`. All users share one factor."""
+    return Channels([_isotropic_factor(grid, pitch)], np.zeros(len(path_gains), dtype=int), path_gains)
+
+
+def steering(grid: tuple[int, int], pitch: float, azimuth: RealArray, elevation: RealArray) -> ComplexArray:
+    """`s_n = exp(j2π(x_n sin(az) cos(el) + y_n sin(el)))` for angles in radians, shape (angles, N)."""
+    y, x = (2 * np.pi * pitch * (np.arange(side) - (side - 1) / 2) for side in grid)
+    across = np.exp(1j * np.outer(np.sin(azimuth) * np.cos(elevation), x))
+    upward = np.exp(1j * np.outer(np.sin(elevation), y))
+    return (upward[:, :, None] * across[:, None, :]).reshape(len(across), -1)
+
+
+def _normal_rule(frequency: float) -> tuple[RealArray, RealArray]:
+    """Nodes and weights that average `exp(j a t)` over a standard normal t, for a up to `frequency`."""
+    # Gauss-Hermite needs about a² nodes, and the trapezoid rule about 2a. Take whichever is shorter.
+    step = 2 * np.pi / (frequency + _TAIL)
+    half = math.ceil(_TAIL / step)
+    for count in range(9, 2 * half + 1):
+        log_error = 2 * count * math.log(frequency) + math.lgamma(count + 1) - math.lgamma(2 * count + 1)
+        if log_error < math.log(_QUADRATURE_ERROR):
+            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+            break
+    else:
+        nodes = step * np.arange(-half, half + 1)
+        weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+@functools.lru_cache(maxsize=8)
+def _angle_rule(grid: tuple[int, int], pitch: float, spread: float) -> tuple[RealArray, RealArray, RealArray]:
+    """Azimuth offsets, elevation offsets and weights, fine enough for this aperture and spread."""
+    if spread == 0:
+        return np.zeros(1), np.zeros(1), np.ones(1)
+    # The sine inside the steering phase adds harmonics, which the factor and the constant allow for.
+    nodes, weights = _normal_rule(spread * (1.1 * 2 * np.pi * pitch * (max(grid) - 1) + 4))
+    if len(nodes) ** 2 * math.prod(grid) > MAX_STEERING_ENTRIES:
+        raise InputError(
+            f"spread_deg={math.degrees(spread):g} is too wide for a {grid[0]}×{grid[1]} surface at pitch "
+            f"{pitch:g}: averaging it needs {len(nodes) ** 2} directions. Lower one, or give covariances."
+        )
+    azimuth, elevation = np.meshgrid(nodes * spread, nodes * spread)
+    joint = np.outer(weights, weights)
+    keep = joint > 1e-13
+    return azimuth[keep], elevation[keep], joint[keep] / joint[keep].sum()
+
+
+def sector(
+    grid: tuple[int, int],
+    pitch: float,
+    path_gains: RealArray,
+    azimuths: RealArray,
+    elevations: RealArray,
+    spread: float,
+    rician_factor: float = 0.0,
+) -> Channels:
+    """`R_k = β_k (κ s s^H + E[s s^H]) / (1 + κ)`, with Gaussian angles around each user.
+
+    Args:
+        path_gains: β of each user, shape (K,).
+        azimuths, elevations: Direction of each user in radians, shape (K,).
+        spread: Standard deviation of both angles in radians.
+        rician_factor: κ, line-of-sight power over scattered power.
+    """
+    azimuth_offsets, elevation_offsets, weights = _angle_rule(grid, pitch, spread)
+    amplitudes = np.sqrt(weights / (1 + rician_factor))[:, None]
+    direct = math.sqrt(rician_factor / (1 + rician_factor)) * steering(grid, pitch, azimuths, elevations)
+    blocks = []
+    with SmallMatrices(math.prod(grid)):
+        for azimuth, elevation, line in zip(azimuths, elevations, direct, strict=True):
+            rays = amplitudes * steering(grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets)
+            blocks.append(sample_factor(np.vstack([rays, line])))
+    means = np.sqrt(path_gains)[:, None] * direct if rician_factor else None
+    return Channels(blocks, np.arange(len(blocks)), path_gains, means)

@@ -1,0 +1,78 @@
+"""Where the users are, how they move, and the channels that follow. A position is (metres, degrees)."""
+
+from typing import Any
+
+import numpy as np
+
+from sim_env.errors import InputError, require_array
+from sim_env.physics import scattering
+from sim_env.physics.channels import Channels
+from sim_env.physics.numerics import RealArray
+from sim_env.scenario import Scenario
+
+
+def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
+    """Distance and azimuth of each user, uniform over the area, shape (K, 2)."""
+    half_angle = scenario.half_sector_deg if scenario.channel == "sector" else 180.0
+    uniform = rng.random((scenario.users, 2))  # row by row, so that adding a user keeps the others
+    inner, outer = scenario.min_distance_m**2, scenario.max_distance_m**2
+    return np.stack([np.sqrt(inner + uniform[:, 0] * (outer - inner)), half_angle * (2 * uniform[:, 1] - 1)], 1)
+
+
+def checked_positions(scenario: Scenario, positions: Any) -> RealArray:
+    """The caller's positions as a new float array."""
+    array = require_array("positions", positions).astype(float)
+    if array.shape != (scenario.users, 2):
+        raise InputError(
+            f"positions must have shape ({scenario.users}, 2), a distance in metres and an azimuth in "
+            f"degrees for each user, got {array.shape}"
+        )
+    if array[:, 0].min() < 0.01:
+        raise InputError(f"positions: each distance must be at least 0.01 m, got {array[:, 0].min():g}")
+    return array
+
+
+def path_gains(scenario: Scenario, distances_m: RealArray) -> RealArray:
+    """β of each user."""
+    return 10 ** (scenario.path_gain_db / 10) / distances_m**scenario.path_loss_exponent
+
+
+def channels_at(scenario: Scenario, positions: RealArray) -> Channels:
+    """The scenario's channel model for users at these positions."""
+    distances, azimuths = positions.T
+    gains = path_gains(scenario, distances)
+    if scenario.channel == "isotropic":
+        return scattering.isotropic(scenario.grid, scenario.atom_pitch, gains)
+    return scattering.sector(
+        scenario.grid,
+        scenario.atom_pitch,
+        gains,
+        np.radians(azimuths),
+        -np.arctan(scenario.height_m / distances),
+        float(np.radians(scenario.spread_deg)),
+        scenario.rician_factor,
+    )
+
+
+def move(scenario: Scenario, positions: RealArray, headings: RealArray) -> tuple[RealArray, RealArray]:
+    """Positions and headings one step later. Users walk straight, and bounce off the sector's edges.
+
+    Args:
+        headings: Direction of each user's walk in radians, measured like azimuth.
+    """
+    places = positions[:, 0] * np.exp(1j * np.radians(positions[:, 1]))
+    places = places + scenario.speed_mps * scenario.step_seconds * np.exp(1j * headings)
+    azimuths = np.angle(places)
+    outward = np.exp(1j * (headings - azimuths))  # real part along the radius, imaginary part across
+    half = np.radians(scenario.half_sector_deg)
+    distances, radial = _fold(abs(places), scenario.min_distance_m, scenario.max_distance_m)
+    azimuths, across = _fold(azimuths, -half, half)
+    headings = azimuths + np.arctan2(across * outward.imag, radial * outward.real)
+    return np.stack([distances, np.degrees(azimuths)], 1), headings
+
+
+def _fold(values: RealArray, low: float, high: float) -> tuple[RealArray, RealArray]:
+    """Reflect values into an interval. Also returns -1 where that reverses their direction."""
+    width = max(high - low, 1e-12)
+    travelled = (values - low) % (2 * width)
+    return high - abs(travelled - width), np.where(travelled > width, -1.0, 1.0)
