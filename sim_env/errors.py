@@ -1,9 +1,11 @@
 """The errors and warnings that users meet, and the checks that every input shares."""
 
 import difflib
+import importlib
 import math
 import numbers
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -59,3 +61,14 @@ def require_array(name: str, value: Any, *, allow_complex: bool = False) -> NDAr
     if array.dtype.kind in "fc" and not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but holds NaN or infinity")
     return array
+
+
+def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}. Install the '{extra}' extra: pip install '.[{extra}]' in the "
+            f"project's folder, or pip install {module}"
+        ) from error

@@ -1,5 +1,6 @@
 """The users' channel statistics, held as low-rank factors of their covariances."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -111,6 +112,13 @@ class Channels:
         with SmallMatrices(atoms):
             blocks = [sample_factor(array[k] / (peaks[k] or 1.0)) for k in range(users)]
         return cls(blocks, np.arange(users), peaks**2 / count, array[:, 0] if count == 1 else None)
+
+    def scaled(self, gain: float) -> "Channels":
+        """The same channels with every covariance times `gain`."""
+        result = copy.copy(self)
+        result.scale = self.scale * gain
+        result.means = None if self.means is None else self.means * gain**0.5
+        return result
 
     def block(self, index: int) -> ComplexArray:
         """One block of `factor`."""

@@ -67,6 +67,8 @@ def utility(kind: int, weights: RealArray, rates: RealArray) -> float:
 
 def target_value(target: Target, gains: RealArray) -> float:
     """The value of a target at these gains."""
+    if target.kind == SIGNAL:
+        return target_value(target._replace(kind=SUM_RATE), np.diag(np.diag(gains)))
     return utility(target.kind, target.weights, user_rates(gains, target.powers, target.noise))
 
 
@@ -114,7 +116,9 @@ def ergodic_rates(
     for user in np.flatnonzero(powers):
         seen = output @ channels.block(channels.owner[user]).T
         mean = np.zeros(len(powers)) if channels.means is None else output @ channels.means[user].conj()
-        values, vectors = np.linalg.eigh(channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj()))
+        values, vectors = np.linalg.eigh(
+            channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj())
+        )
         # The symmetric root does not depend on the arbitrary phases of the eigenvectors.
         root = (vectors * np.sqrt(np.maximum(values, 0) / 2)) @ vectors.conj().T
         fading = rng.standard_normal((draws, 2 * len(powers))).view(complex) @ root.T

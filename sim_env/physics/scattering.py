@@ -90,7 +90,9 @@ def sector(
     blocks = []
     with SmallMatrices(math.prod(grid)):
         for azimuth, elevation, line in zip(azimuths, elevations, direct, strict=True):
-            rays = amplitudes * steering(grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets)
+            rays = amplitudes * steering(
+                grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets
+            )
             blocks.append(sample_factor(np.vstack([rays, line])))
     means = np.sqrt(path_gains)[:, None] * direct if rician_factor else None
     return Channels(blocks, np.arange(len(blocks)), path_gains, means)

@@ -55,9 +55,9 @@ def trace(stack: Stack, channels: Channels, phasors: ComplexArray) -> Wave:
     return Wave(phasors, fields, responses, channels.gains(responses))
 
 
-def phase_gradient(stack: Stack, channels: Channels, wave: Wave, target: Target) -> RealArray:
-    """Derivative of a target with respect to each phase, per radian, shape (L, N)."""
-    weights = channels.row_weights(gain_slopes(target, wave.gains).T)
+def phase_gradient(stack: Stack, channels: Channels, wave: Wave, *targets: Target) -> RealArray:
+    """Derivative of the targets' sum with respect to each phase, per radian, shape (L, N)."""
+    weights = channels.row_weights(np.sum([gain_slopes(target, wave.gains) for target in targets], axis=0).T)
     adjoint = (weights * wave.responses.conj()) @ channels.factor
     gradient = np.empty(wave.phasors.shape)
     for layer, behind in stack.backward(adjoint, wave.phasors):
@@ -152,7 +152,9 @@ def _exact_changes(
             else:
                 for n in range(size):
                     rate = math.log1p(sinr[n]) / LN2
-                    value[n] += weights[user] * (rate if kind == SUM_RATE else math.log(max(rate, RATE_FLOOR)))
+                    value[n] += weights[user] * (
+                        rate if kind == SUM_RATE else math.log(max(rate, RATE_FLOOR))
+                    )
     today = utility(kind, weights, rates)
     changes[:, 0] = 0.0
     for shift in range(1, levels):
@@ -165,7 +167,9 @@ def _exact_changes(
             changes[n, shift] = after - today
 
 
-def code_changes(stack: Stack, channels: Channels, wave: Wave, targets: Sequence[Target], levels: int) -> RealArray:
+def code_changes(
+    stack: Stack, channels: Channels, wave: Wave, targets: Sequence[Target], levels: int
+) -> RealArray:
     """Exact change of each target when one atom's code rises by a shift, modulo `levels`.
 
     Args:

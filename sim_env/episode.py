@@ -1,0 +1,114 @@
+"""The rules of one episode, which the single env, the vector env and the policies' solvers share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sim_env import users
+from sim_env.errors import InputError, require_known
+from sim_env.observation import Observation, observe
+from sim_env.physics.channels import Channels
+from sim_env.physics.numerics import IntArray, SmallMatrices
+from sim_env.problem import Problem
+from sim_env.scenario import Scenario
+
+_OPTIONS = ("covariances", "positions", "problem")
+_SHORTLIST_PATIENCE = 3  # a moving group stays on the shortlist while it ranks this high
+
+
+class Episode:
+    """One drop of users, from random codes.
+
+    Attributes:
+        problem: The statistics that the last observation describes.
+        configuration: Today's codes or phases, shape (L, N).
+        score: What they achieve on `problem`.
+        switches: Atoms that the last step changed.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator, start: np.ndarray | None = None) -> None:
+        self.scenario = problem.scenario
+        if self.scenario.speed_mps and problem.positions is None:
+            raise InputError("moving users need positions, not covariances; set speed_mps=0 to use these")
+        self.problem = problem
+        self.configuration = problem.random_configuration(rng) if start is None else start
+        self._headings = rng.uniform(-np.pi, np.pi, self.scenario.users) if self.scenario.speed_mps else None
+        self._one_thread = SmallMatrices(self.scenario.atom_count)
+        self.shortlist: IntArray | None = problem.groups[0] if self.scenario.sensitivity else None
+        self.steps = 0
+        self.switches = 0
+        with self._one_thread:
+            self.score = problem.evaluate(self.configuration)
+
+    @classmethod
+    def draw(
+        cls,
+        scenario: Scenario,
+        rng: np.random.Generator,
+        options: Mapping[str, Any] | None = None,
+        drops: Sequence[Channels] | None = None,
+    ) -> "Episode":
+        """An episode on the users in `options`, or else on one of `drops`, or else on random users."""
+        options = options or {}
+        for name in options:
+            require_known("reset option", name, _OPTIONS)
+        if len(options) > 1:
+            raise InputError(f"give one reset option only, got {' and '.join(options)}")
+        if "problem" in options:
+            given = options["problem"]
+            if not isinstance(given, Problem):
+                raise InputError(f"the reset option 'problem' must be a Problem, got {type(given).__name__}")
+            problem = Problem(scenario, given.channels, given.positions)
+        elif options:
+            problem = Problem(scenario, options.get("covariances"), options.get("positions"))
+        elif drops is not None:
+            problem = Problem(scenario, drops[int(rng.integers(len(drops)))])
+        else:
+            problem = Problem.draw(scenario, rng)
+        return cls(problem, rng)
+
+    @property
+    def over(self) -> bool:
+        """Whether the time is up."""
+        return self.steps >= self.scenario.episode_steps
+
+    def advance(self, configuration: np.ndarray) -> float:
+        """Move the users, set a checked configuration, and return the reward."""
+        if self._headings is not None:
+            self._move_users(self._headings)
+        with self._one_thread:
+            self.score = self.problem.evaluate(configuration)
+        if self.problem.levels is None:  # float32 actions must be able to leave a phase alone
+            changed = abs(np.sin((configuration - self.configuration) / 2)) > 1e-6
+        else:
+            changed = configuration != self.configuration
+        self.switches = int(np.count_nonzero(changed))
+        self.configuration = configuration
+        self.steps += 1
+        return self.score.objective - self.scenario.switch_cost * self.switches
+
+    def _move_users(self, headings: np.ndarray) -> None:
+        assert self.problem.positions is not None
+        positions, self._headings = users.move(self.scenario, self.problem.positions, headings)
+        self.problem = Problem(self.scenario, positions=positions)
+        if self.shortlist is not None:
+            leaders = self.problem.groups[:_SHORTLIST_PATIENCE]
+            if not any(np.array_equal(group, self.shortlist) for group in leaders):
+                self.shortlist = leaders[0]
+
+    def observe(self) -> Observation:
+        """The observation, in new arrays."""
+        time_left = max(0.0, 1 - self.steps / self.scenario.episode_steps)
+        with self._one_thread:
+            return observe(self.problem, self.configuration, self.score, time_left, self.shortlist)
+
+    def info(self) -> dict[str, Any]:
+        """The env's `info`, in new arrays."""
+        return {
+            "sum_rate": sum(self.score.user_rates.tolist()),
+            "user_rates": self.score.user_rates.copy(),
+            "powers": self.score.powers.copy(),
+            "objective": self.score.objective,
+            "switches": self.switches,
+        }

@@ -1,0 +1,74 @@
+"""A solution as a .npz, .mat or .csv file, for other tools and for hardware."""
+
+import dataclasses
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from sim_env.errors import InputError, require_known
+from sim_env.files.storage import FORMAT_VERSION, write_atomically, write_csv
+from sim_env.physics.stack import atom_positions
+from sim_env.problem import Solution
+from sim_env.scenario import Scenario
+
+SUFFIXES = (".npz", ".mat", ".csv")
+
+
+def export_solution(
+    solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False
+) -> None:
+    """Write codes, phases, powers, rates and settings, in the format that the file's ending names.
+
+    Layer 0 is nearest to the antennas, and atom n is `row * columns + column`. docs/files.md has the layout.
+    """
+    path = Path(file)
+    suffix = path.suffix.lower()
+    require_known("export format", suffix, SUFFIXES)
+    if solution.phases.shape != scenario.shape or len(solution.powers) != scenario.users:
+        raise InputError(f"the solution has shape {solution.phases.shape}, and is not one of this scenario")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
+    settings = dataclasses.asdict(scenario)
+    if suffix == ".csv":
+        return write_csv(path, _rows(solution, scenario, settings))
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        **({} if solution.codes is None else {"codes": solution.codes}),
+        "phases": solution.phases,
+        "powers": solution.powers,
+        "user_rates": solution.user_rates,
+        "sum_rate": solution.sum_rate,
+        "atom_positions": atom_positions(scenario.grid, scenario.atom_pitch),
+    }
+    buffer = io.BytesIO()
+    if suffix == ".npz":
+        np.savez(buffer, **arrays, settings=json.dumps(settings))
+    else:  # MATLAB rounds every sum that has an integer type in it, so numbers are doubles
+        struct = {
+            k: v if isinstance(v, str) else np.array([] if v is None else v, float)
+            for k, v in settings.items()
+        }
+        scipy.io.savemat(
+            buffer, {**{key: np.array(value, float) for key, value in arrays.items()}, "settings": struct}
+        )
+    return write_atomically(path, buffer.getvalue())
+
+
+def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """One table, whose `record` column says whether a row is an atom, a user or a setting."""
+    rows: list[dict[str, Any]] = []
+    for (layer, atom), phase in np.ndenumerate(solution.phases):
+        row, column = divmod(atom, scenario.grid[1])
+        code = None if solution.codes is None else solution.codes[layer, atom]
+        rows.append(
+            dict(record="atom", layer=layer, atom=atom, row=row, column=column, code=code, phase_rad=phase)
+        )
+    for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
+        rows.append(dict(record="user", user=user, power_w=power, rate_bps_hz=rate))
+    return rows + [
+        dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()
+    ]

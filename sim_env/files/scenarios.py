@@ -1,0 +1,63 @@
+"""Scenarios as TOML files."""
+
+import codecs
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from sim_env.errors import InputError, require_known
+from sim_env.files.storage import FORMAT_VERSION, require_file, require_version, write_atomically
+from sim_env.scenario import SETTINGS, Scenario
+
+MAX_SCENARIO_BYTES = 2**20
+_OPTIONAL = ("bits", "weights")  # TOML has no null, so these may be the string "none"
+
+
+def _decoded(content: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if b"\0" in content[:2]:  # a TOML file starts with an ASCII character
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
+    return content.decode("utf-8-sig")
+
+
+def read_settings(file: str | Path) -> dict[str, Any]:
+    """The settings that a TOML file names. Their values are checked when a scenario is made of them."""
+    path = Path(file)
+    require_file(path, MAX_SCENARIO_BYTES)
+    try:
+        settings = tomllib.loads(_decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text: {error}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    require_version(path, settings.pop("format_version", FORMAT_VERSION))
+    for name, value in settings.items():
+        require_known(f"setting in {path}:", name, SETTINGS)
+        if name in _OPTIONAL and isinstance(value, str) and value.lower() == "none":
+            settings[name] = None
+    return settings
+
+
+def load_scenario(file: str | Path, **settings: Any) -> Scenario:
+    """The scenario in a TOML file, with some settings changed. What it leaves out keeps its default."""
+    return Scenario().replace(**{**read_settings(file), **settings})
+
+
+def scenario_text(scenario: Scenario) -> str:
+    """Every setting, as TOML."""
+    settings = {
+        name: "none" if value is None else value for name, value in dataclasses.asdict(scenario).items()
+    }
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings})
+
+
+def save_scenario(scenario: Scenario, file: str | Path) -> None:
+    """Write every setting, so that the file means the same if a default ever changes."""
+    write_atomically(Path(file), scenario_text(scenario))

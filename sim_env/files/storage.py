@@ -1,0 +1,96 @@
+"""Writes that never leave half a file, and the format stamp that every file of ours carries."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from sim_env.errors import InputError
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 4 * 2**30
+"""The largest file that is read, and the most that its arrays may take in memory."""
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace `path` in one step. If the disk is full or read-only, what was there stays."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def require_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
+    """Refuse a file that is missing, empty or larger than `limit` bytes."""
+    if not path.is_file():
+        raise InputError(f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError(f"{path} is empty")
+    if size > limit:
+        raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {limit:,}")
+
+
+def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    """`content`, with the name and version of its format."""
+    return {"format": f"sim-downlink/{kind}", "format_version": FORMAT_VERSION, **content}
+
+
+def require_version(path: Path, version: Any) -> None:
+    """Refuse a format version that this release does not know."""
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version!r}, and this release reads up to {FORMAT_VERSION}; upgrade it"
+        )
+
+
+def unstamped(path: Path, kind: str, content: Any) -> dict[str, Any]:
+    """The inverse of `stamped`. It refuses another kind of file."""
+    if not isinstance(content, dict) or content.get("format") != f"sim-downlink/{kind}":
+        raise InputError(f"{path} is not a sim-downlink {kind} file")
+    require_version(path, content.get("format_version"))
+    return {key: value for key, value in content.items() if key not in ("format", "format_version")}
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any], indent: int | None = 1) -> None:
+    """Write stamped JSON."""
+    write_atomically(path, json.dumps(stamped(kind, content), indent=indent, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    """Read stamped JSON."""
+    require_file(path)
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    return unstamped(path, kind, content)
+
+
+def _plain(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula. An apostrophe in front keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """Write rows under the union of their keys, with `format_version` as the last column."""
+    columns: Iterable[str] = dict.fromkeys(key for row in rows for key in row)
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*columns, "format_version"])
+    writer.writerows([*(_plain(row.get(key)) for key in columns), FORMAT_VERSION] for row in rows)
+    write_atomically(path, text.getvalue())

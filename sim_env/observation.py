@@ -1,0 +1,103 @@
+"""What an agent sees and does: the spaces, the observation and the checked action."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sim_env.errors import InputError, require_array
+from sim_env.physics.numerics import IntArray, RealArray, kernel
+from sim_env.physics.rates import SIGNAL, user_rates
+from sim_env.physics.sensitivity import code_changes, phase_gradient
+from sim_env.problem import Problem, Score, action_of, checked_codes
+from sim_env.scenario import Scenario
+
+Observation = dict[str, np.ndarray]
+
+VIEWS = ("sensitivity", "sensitivity_equal", "sensitivity_shortlist", "sensitivity_signal")
+"""The keys that hold one number for every single-atom change."""
+_LOG_SNR_LIMIT = 30.0
+_LARGE = 1e15  # beyond any rate or change that legal settings give
+
+
+def action_space(scenario: Scenario) -> spaces.Space[Any]:
+    """One code for each atom, layer by layer, or one phase over π."""
+    size = scenario.layers * scenario.atom_count
+    if scenario.levels is None:
+        return spaces.Box(-1.0, 1.0, (size,), np.float32)
+    return spaces.MultiDiscrete(np.full(size, scenario.levels))
+
+
+def observation_space(scenario: Scenario) -> spaces.Dict:
+    """The bounds and sizes of what `observe` returns. Every entry is flat float32."""
+    size, users, levels = scenario.layers * scenario.atom_count, scenario.users, scenario.levels
+    boxes = {"phases": (-1.0, 1.0, size)} if levels is None else {"codes": (0, levels - 1, size)}
+    boxes |= {
+        "gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, users**2),
+        "powers": (0, 1, users),
+        "time_left": (0, 1, 1),
+    }
+    if scenario.tracking:
+        boxes["switch_cost"] = (0, _LARGE, 1)
+    if scenario.sensitivity:
+        boxes |= {"shortlist": (0, 1, users), "shortlist_rates": (0, _LARGE, users)}
+        boxes |= dict.fromkeys(VIEWS, (-_LARGE, _LARGE, size * (levels or 1)))
+    return spaces.Dict(
+        {key: spaces.Box(low, high, (n,), np.float32) for key, (low, high, n) in boxes.items()}
+    )
+
+
+def checked_action(scenario: Scenario, action: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
+    """The configuration that an action asks for, shape (*batch, L, N)."""
+    array = require_array("action", action)
+    layers, atoms = scenario.shape
+    if array.shape != (*batch, layers * atoms):
+        raise InputError(
+            f"action must have shape {(*batch, layers * atoms)}, flat with {layers} layers of {atoms} atoms "
+            f"one after the other (as ravel() gives), got {array.shape}"
+        )
+    array = array.reshape(*batch, layers, atoms)
+    levels = scenario.levels
+    if levels is not None:
+        return checked_codes("action", array, levels)
+    phases = array.astype(float, order="C")
+    if abs(phases).max() > 1 + 1e-6:
+        raise InputError(f"action is out of range: phases over π run from -1 to 1, got {abs(phases).max():g}")
+    return phases * np.pi
+
+
+@kernel
+def _log_snr(gains: RealArray, scale: float) -> RealArray:
+    result = np.empty(gains.size, np.float32)
+    for index, gain in enumerate(gains.flat):
+        result[index] = min(max(np.log10(gain * scale), -_LOG_SNR_LIMIT), _LOG_SNR_LIMIT)
+    return result
+
+
+def observe(
+    problem: Problem, configuration: np.ndarray, score: Score, time_left: float, shortlist: IntArray | None
+) -> Observation:
+    """New arrays that describe a scored configuration. Without a shortlist, they have no sensitivities."""
+    wave, levels = score.wave, problem.levels
+    observation = (
+        {"phases": action_of(configuration)}
+        if levels is None
+        else {"codes": configuration.astype("f").ravel()}
+    )
+    observation["gains"] = _log_snr(wave.gains, problem.budget / problem.noise)
+    observation["powers"] = (score.powers / problem.budget).astype(np.float32)
+    observation["time_left"] = np.array([time_left], np.float32)
+    if problem.scenario.tracking:
+        observation["switch_cost"] = np.array([problem.scenario.switch_cost], np.float32)
+    if shortlist is None:
+        return observation
+    guide = problem.guide(score, shortlist)
+    observation["shortlist"] = (guide.powers > 0).astype(np.float32)
+    observation["shortlist_rates"] = user_rates(wave.gains, guide.powers, guide.noise).astype(np.float32)
+    targets = (problem.target(score), problem.everyone, guide, guide._replace(kind=SIGNAL))
+    if levels is None:
+        views = np.array([phase_gradient(problem.stack, problem.channels, wave, aim) for aim in targets], "f")
+    else:
+        views = code_changes(problem.stack, problem.fast_channels, wave, targets, levels)
+    observation.update(zip(VIEWS, views.reshape(len(VIEWS), -1), strict=True))
+    return observation

@@ -1,0 +1,73 @@
+"""Pictures of a solution: each layer's phases, the beam pattern with the users, and each user's rate."""
+
+import math
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from sim_env.physics.numerics import RealArray
+from sim_env.physics.scattering import steering
+from sim_env.problem import SERVED_RATE, Problem, Solution
+
+AZIMUTHS_DEG = np.linspace(-90, 90, 361)
+_FLOOR_DB = -50
+_LINES = ("-", "--", "-.", ":")
+
+
+def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
+    """Power of each stream towards `AZIMUTHS_DEG` at the users' usual elevation, in dB below the peak."""
+    s = problem.scenario
+    elevation = -math.atan(2 * s.height_m / (s.min_distance_m + s.max_distance_m))
+    rays = steering(s.grid, s.atom_pitch, np.radians(AZIMUTHS_DEG), np.full(len(AZIMUTHS_DEG), elevation))
+    output = problem.stack.forward(np.exp(1j * solution.phases))[-1]
+    power = abs(output @ rays.conj().T) ** 2 * solution.powers[:, None]
+    return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
+
+
+def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
+    """The served users' beams. On the sector channel, a numbered mark shows each user's azimuth."""
+    pattern = beam_pattern(problem, solution)
+    served = np.flatnonzero((solution.user_rates > SERVED_RATE) | (solution.powers == solution.powers.max()))
+    for index, user in enumerate(served):
+        axes.plot(AZIMUTHS_DEG, pattern[user], _LINES[index % 4], color=f"C{user}", label=f"to user {user}")
+    if problem.positions is not None and problem.scenario.channel == "sector":
+        for rank, user in enumerate(np.argsort(problem.positions[:, 1])):
+            azimuth = problem.positions[user, 1]
+            axes.axvline(azimuth, color=f"C{user}", linewidth=0.8, alpha=0.6)
+            box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": f"C{user}"}
+            axes.text(azimuth, 3 + 4 * (rank % 2), str(user), ha="center", va="center", fontsize=8, bbox=box)
+    elif problem.positions is not None:
+        axes.text(0, 5, "isotropic scattering: users have no direction", ha="center", fontsize=8)
+    axes.set(
+        xlim=(-90, 90), ylim=(_FLOOR_DB, 11), xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)"
+    )
+    if len(served) <= 8:
+        axes.legend(loc="lower center", ncols=min(len(served), 4), fontsize=7, columnspacing=0.8)
+
+
+def picture(problem: Problem, solution: Solution) -> np.ndarray:
+    """An RGB image of shape (560, 896, 3)."""
+    scenario = problem.scenario
+    figure = Figure((8.96, 5.6), dpi=100, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3))
+    rows = math.ceil(scenario.layers / 12)
+    panels = top.subplots(rows, math.ceil(scenario.layers / rows), squeeze=False).ravel()
+    for panel in panels:
+        panel.set_axis_off()
+    for layer, (panel, phases) in enumerate(zip(panels, solution.phases, strict=False)):
+        degrees = np.degrees(phases.reshape(scenario.grid)) % 360
+        image = panel.imshow(degrees, cmap=matplotlib.colormaps["twilight"], vmin=0, vmax=360, origin="lower")
+        panel.set_title(f"Layer {layer}", fontsize=9 if rows == 1 else 6)
+    top.colorbar(image, ax=panels.tolist(), label="Phase (degrees)", ticks=range(0, 361, 90), aspect=12)
+    beams, rates = bottom.subplots(1, 2, width_ratios=(2, 1))
+    draw_beams(beams, problem, solution)
+    users = np.arange(scenario.users)
+    rates.bar(users, solution.user_rates, color=[f"C{user}" for user in users])
+    rates.set(xlabel="User", ylabel="Rate (bit/s/Hz)", xticks=users[:: math.ceil(len(users) / 10)])
+    rates.set_title(f"Sum rate {solution.sum_rate:.2f} bit/s/Hz", fontsize=10)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[:, :, :3].copy()
