@@ -1,0 +1,157 @@
+"""What every agent offers: `solve` for one problem, and SB3's `predict` for acting in an env."""
+
+import abc
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from sim_env.episode import Episode
+from sim_env.errors import InputError, require_known, require_whole
+from sim_env.observation import Observation
+from sim_env.physics.numerics import SmallMatrices
+from sim_env.problem import Problem, Score, Solution, action_of
+from sim_env.scenario import Scenario
+
+MAX_SEED = 2**32 - 1
+MODES = ("afresh", "hold", "track")
+
+
+class Record:
+    """The best configuration that a search has met, judged by the shared scorer."""
+
+    def __init__(self, problem: Problem, start: np.ndarray) -> None:
+        self.problem = problem
+        self.configuration = start.copy()
+        self.score = problem.evaluate(start)
+        self.history = [self.score.objective]
+
+    def offer(self, configuration: np.ndarray, score: Score | None = None) -> Score:
+        """Score one more configuration, keep it if it is the best, and extend the history."""
+        score = score or self.problem.evaluate(configuration)
+        if score.objective > self.score.objective:
+            self.configuration, self.score = configuration.copy(), score
+        self.history.append(self.score.objective)
+        return score
+
+
+class Agent(abc.ABC):
+    """Chooses codes. With a seed, the same problem always gives the same solution."""
+
+    def __init__(self, seed: int | None = None) -> None:
+        self.seed = None if seed is None else require_whole("seed", seed, 0, MAX_SEED)
+        self.rng = np.random.default_rng(self.seed)
+        self._env: Any = None
+        self._memory: Any = None  # what `predict` keeps between calls
+
+    def reseeded(self, seed: int) -> Self:
+        """An unbound copy with another seed."""
+        twin = copy.copy(self)
+        Agent.__init__(twin, seed)
+        return twin
+
+    def options(self) -> dict[str, Any]:
+        """The public numbers and words that this agent was made with, for the record of a run."""
+        plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str) and k[0] != "_"}
+        return {key: value for key, value in plain.items() if key != "seed"}
+
+    def check(self, scenario: Scenario) -> None:  # noqa: B027
+        """Raise an `InputError` if this agent cannot serve the scenario."""
+
+    def optimises(self, scenario: Scenario) -> bool:
+        """Whether this agent aims at the scenario's objective. It is scored by it either way."""
+        return True
+
+    def bind(self, env: Any) -> Self:
+        """Attach the env (single or vector) that `predict` will act in."""
+        self.check(env.unwrapped.scenario)
+        self._env = env.unwrapped
+        return self
+
+    def solve(self, problem: Problem, start: Any = None) -> Solution:
+        """The best configuration found, from random codes or from `start`: a `Solution` or an (L, N) array."""
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"solve takes a Problem, such as env.unwrapped.problem, got {type(problem).__name__}"
+            )
+        self.check(problem.scenario)
+        # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
+        if isinstance(start, Solution):
+            start = problem.nearest(start.phases)
+        with SmallMatrices(problem.stack.atoms):
+            record = Record(
+                problem, problem.random_configuration(rng) if start is None else problem.checked(start)
+            )
+            self.search(record, rng, warm=start is not None)
+        return problem.solution(record.configuration, record.score, record.history)
+
+    @abc.abstractmethod
+    def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
+        """Offer configurations to `record`, which holds the problem and the start (the caller's, if `warm`)."""
+
+    @abc.abstractmethod
+    def predict(
+        self,
+        observation: Observation,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation or a batch, and the state to pass back with the next."""
+
+    def suggest(self, episode: Episode) -> np.ndarray:
+        """As a teacher: a better configuration near the episode's.
+
+        Each layer can be rotated at no cost, so the solution is rotated to face today's phases.
+        """
+        problem = episode.problem
+        phases = self.solve(problem, episode.configuration).phases
+        offsets = np.angle(
+            (np.exp(1j * phases).conj() * episode.score.wave.phasors).sum(axis=1, keepdims=True)
+        )
+        return problem.nearest(phases + problem.phases(problem.nearest(offsets)))
+
+
+class Solver(Agent):
+    """An agent that works on the problem, not on the observation. `predict` needs `bind(env)` first.
+
+    Args:
+        mode: What `predict` does when users move: solve "afresh" each step, solve once and "hold",
+            or "track" from today's codes.
+    """
+
+    def __init__(self, seed: int | None = None, mode: str = "afresh") -> None:
+        super().__init__(seed)
+        require_known("mode", mode, MODES)
+        self.mode = mode
+
+    def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
+        """The next configuration in "track" mode."""
+        return self.solve(problem, today).configuration
+
+    def _plan(self, index: int, episode: Episode) -> np.ndarray:
+        self._memory = self._memory or {}
+        planned, problem, configuration = self._memory.get(index, (None, None, episode.configuration))
+        if planned is not episode or (problem is not episode.problem and self.mode == "afresh"):
+            configuration = self.solve(episode.problem).configuration
+        elif problem is not episode.problem and self.mode == "track":
+            configuration = self.track(episode.problem, episode.configuration)
+        self._memory[index] = episode, episode.problem, configuration
+        return action_of(configuration)
+
+    def predict(
+        self,
+        observation: Observation,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, Any]:
+        """The solution for the bound env's users. It is computed again only when they change."""
+        if self._env is None:
+            raise InputError(
+                "a solver needs the env to predict: use agents.make(name, env=env) or agent.bind(env)"
+            )
+        episodes = getattr(self._env, "episodes", None) or [self._env.episode]
+        actions = np.stack([self._plan(index, episode) for index, episode in enumerate(episodes)])
+        return actions if observation["time_left"].ndim == 2 else actions[0], state

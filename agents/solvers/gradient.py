@@ -1,0 +1,129 @@
+"""Analytic gradients with SciPy's L-BFGS. For codes, the phases are then quantised in stages and refined."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from agents.base import Record, Solver
+from sim_env.errors import require_whole
+from sim_env.physics import rates
+from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.rates import Target
+from sim_env.physics.sensitivity import Wave, code_changes, phase_gradient
+from sim_env.problem import Problem
+
+Aim = Callable[[Wave], list[Target]]
+"""Gives the targets whose sum is climbed at a forward pass."""
+
+_FREE_SHARES = (0.7, 0.5, 0.35, 0.22, 0.12, 0.05)
+
+
+def ascend(
+    problem: Problem, phases: RealArray, aim: Aim, iterations: int, free: np.ndarray | None = None
+) -> RealArray:
+    """L-BFGS on the phases, or on those where `free` is true."""
+    phases = phases.copy()
+    free = np.ones(phases.shape, bool) if free is None else free
+
+    def value_and_slope(values: RealArray) -> tuple[float, RealArray]:
+        phases[free] = values
+        wave = problem.trace(np.exp(1j * phases))
+        targets = aim(wave)
+        gradient = phase_gradient(problem.stack, problem.channels, wave, *targets)
+        return sum(rates.target_value(target, wave.gains) for target in targets), gradient[free]
+
+    size = min(1.0, abs(value_and_slope(phases[free])[0])) or 1.0  # so that tiny rates are climbed too
+
+    def loss(values: RealArray) -> tuple[float, RealArray]:
+        value, slope = value_and_slope(values)
+        return -value / size, -slope / size
+
+    options = {"maxiter": iterations, "ftol": 1e-8}
+    phases[free] = scipy.optimize.minimize(loss, phases[free], jac=True, method="L-BFGS-B", options=options).x
+    return phases
+
+
+def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
+    """Climb the objective itself. At the best powers, its gradient is the one at fixed powers."""
+    climbed = ascend(
+        problem, phases, lambda wave: [problem.smooth_target(problem.evaluate_wave(wave))], iterations
+    )
+    return (climbed + np.pi) % (2 * np.pi) - np.pi
+
+
+def _boosted(target: Target, boost: float) -> Aim:
+    """A fixed target, plus a bonus for signal that keeps the beams strong while the nulls form."""
+    signal = target._replace(kind=rates.SIGNAL, weights=target.weights * boost)
+    return lambda _: [target, signal] if boost else [target]
+
+
+def _quantise(problem: Problem, phases: RealArray, aim: Aim, iterations: int) -> np.ndarray:
+    """Fix the brightest atoms and those near a code first, and let the others make up for their rounding."""
+    strength = (abs(problem.stack.forward(np.exp(1j * phases))) ** 2).sum(axis=1)
+    free = np.ones(phases.shape, bool)
+    for share in _FREE_SHARES:
+        rounded = problem.phases(problem.nearest(phases))
+        urgency = strength / (0.3 + abs(np.sin((phases - rounded) / 2)) * (problem.levels or 1))
+        free &= urgency <= np.quantile(urgency[free], min(1.0, share / free.mean()), method="lower")
+        phases = ascend(problem, np.where(free, phases, rounded), aim, iterations, free)
+    return problem.nearest(phases)
+
+
+def relax(problem: Problem, phases: RealArray, group: IntArray, iterations: int) -> np.ndarray:
+    """Climb with continuous phases for a group at equal powers, and return a configuration."""
+    target = problem.equal_target(group)
+    boost = 0.0 if len(group) == 1 else 1.0
+    if problem.kind != rates.SUM_RATE:
+        target, boost = target._replace(kind=rates.PROPORTIONAL_FAIR), 0.2
+    phases = ascend(problem, phases, _boosted(target, boost), iterations)
+    if problem.levels is None:
+        return polish(problem, phases, iterations)
+    return _quantise(problem, phases, _boosted(target, boost / 2), max(1, iterations // 6))
+
+
+class Gradient(Solver):
+    """Several starts, each for another group of users at equal powers, and the best user alone.
+
+    Args:
+        starts: Groups to try.
+        iterations: Of L-BFGS, in each start's main climb.
+    """
+
+    def __init__(
+        self, seed: int | None = None, starts: int = 4, iterations: int = 150, mode: str = "afresh"
+    ) -> None:
+        super().__init__(seed, mode)
+        self.starts = require_whole("starts", starts, 1, 10**4)
+        self.iterations = require_whole("iterations", iterations, 1, 10**6)
+
+    def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
+        """Climb from the start, then from random phases."""
+        problem = record.problem
+        groups = [problem.groups[index % len(problem.groups)] for index in range(self.starts)]
+        if all(len(group) > 1 for group in groups):
+            groups += [group for group in problem.groups if len(group) == 1][:1]
+        phases = problem.phases(record.configuration)
+        for group in groups:
+            configuration = relax(problem, phases, group, self.iterations)
+            if problem.levels is None:
+                record.offer(configuration)
+            else:
+                self._refine(record, configuration)
+            phases = rng.uniform(-np.pi, np.pi, problem.shape)
+
+    def _refine(self, record: Record, codes: np.ndarray) -> None:
+        """Make the best single-atom change until none gains."""
+        problem = record.problem
+        assert problem.levels is not None
+        for _ in range(min(codes.size, self.iterations)):
+            score = record.offer(codes)
+            target = problem.smooth_target(score)
+            changes = code_changes(
+                problem.stack, problem.fast_channels, score.wave, [target], problem.levels
+            )[0]
+            if changes.max() <= 1e-6 * abs(score.objective):
+                return
+            layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)
+            codes[layer, atom] = (codes[layer, atom] + shift) % problem.levels
+        record.offer(codes)

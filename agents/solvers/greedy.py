@@ -1,0 +1,115 @@
+"""The untrained control: a fixed rule on the observation that the policies see."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.stepping import SteppingAgent
+from sim_env.observation import Observation
+
+
+class Rule(NamedTuple):
+    """Constants of the rule. A pair runs geometrically from the episode's start to its end.
+
+    Changes are measured in units of the mean size of a one-code change.
+    """
+
+    boost: tuple[float, float]
+    """Weight of the change in signal, beside the change in rate."""
+    noise: tuple[float, float]
+    """Scale of the Gumbel noise that is added to each change."""
+    share: tuple[float, float]
+    """Share of the atoms that move in a step. For continuous phases, the size of a turn in radians."""
+    burst: tuple[float, float]
+    """A further share at the start, and the steps in which it falls by a factor e."""
+    momentum: tuple[float, float]
+    """Weight of the changes that an atom has passed up since it last moved, and the steps that they last."""
+    tabu: tuple[float, float]
+    """Penalty on an atom that has just moved, and the steps that it lasts."""
+    floor: tuple[float, float]
+    """With a switching cost: the multiple of it that a move must gain, early in the episode and later."""
+
+
+_START = Rule((3, 1.4), (0.05, 0.02), (0.02, 0.005), (0.1, 12), (0.4, 6), (1, 4), (0.3, 0.3))
+RULES = {
+    "lone": Rule(
+        (0.59, 14.0), (0.073, 0.011), (0.1, 0.0034), (0.28, 46.0), (0.24, 14.0), (8.0, 0.73), (0.37, 0.45)
+    ),
+    "1 bit": Rule(
+        (9.1, 2.0), (0.17, 0.026), (0.021, 0.021), (0.16, 40.0), (0.41, 5.1), (0.74, 2.9), (0.84, 0.47)
+    ),
+    "2 bits": Rule(
+        (3.4, 1.4), (0.023, 0.0071), (0.057, 0.0017), (0.026, 9.7), (0.23, 14.0), (1.2, 1.2), (1.5, 0.84)
+    ),
+    "finer": Rule(
+        (2.5, 0.75), (0.054, 0.012), (0.021, 0.003), (0.012, 19.0), (0.36, 12.0), (3.8, 2.1), (0.23, 0.36)
+    ),
+    "continuous": _START._replace(share=(0.2, 0.01)),
+    "tracking": _START,
+}
+"""One rule for each kind of problem, tuned by benchmarks/tune_greedy.py on training drops."""
+
+
+def _between(ends: tuple[float, float], progress: float) -> float:
+    return ends[0] * (ends[1] / ends[0]) ** progress
+
+
+class Greedy(SteppingAgent):
+    """Moves the few atoms whose best change gains most on the shortlist, with momentum and a little noise.
+
+    Moving every atom to its best code at once oscillates, so only a share of them moves.
+    """
+
+    rules = RULES
+
+    def _rule(self, seen: Observation, levels: int) -> Rule:
+        if levels == 1:
+            return self.rules["continuous"]
+        if "switch_cost" in seen:
+            return self.rules["tracking"]
+        if seen["shortlist"].sum() == 1:
+            return self.rules["lone"]
+        return self.rules[{2: "1 bit", 4: "2 bits"}.get(levels, "finer")]
+
+    def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
+        """One step of the rule."""
+        today = seen["codes" if "codes" in seen else "phases"]
+        size = len(today)
+        rate, signal = (
+            seen[key].reshape(size, -1) for key in ("sensitivity_shortlist", "sensitivity_signal")
+        )
+        levels = rate.shape[1]
+        rule = self._rule(seen, levels)
+        progress = 1 - float(seen["time_left"][0])
+        if not np.array_equal(memory.get("shortlist", ()), seen["shortlist"]):
+            memory.update(
+                shortlist=seen["shortlist"], step=0, passed=np.zeros(size), age=np.full(size, np.inf)
+            )
+        unit = float(abs(rate[:, -1]).mean() + abs(rate[:, 1 % levels]).mean()) / 2 + 1e-30
+        gain = (rate + _between(rule.boost, progress) * signal) / unit
+        share = _between(rule.share, progress) + rule.burst[0] * np.exp(-memory["step"] / rule.burst[1])
+        memory["step"] += 1
+        fading = np.exp(-1 / rule.momentum[1])
+        if levels == 1:
+            memory["passed"] = fading * memory["passed"] + gain[:, 0] / (abs(gain).mean() + 1e-30)
+            turn = share * np.tanh(rule.momentum[0] * memory["passed"])
+            return ((today + turn / np.pi + 1) % 2 - 1).astype(np.float32)
+
+        # With two codes a move has no direction, and what is remembered is the change itself.
+        direction = np.sin(2 * np.pi * np.arange(1, levels) / levels) if levels > 2 else np.ones(1)
+        pull = (rate[:, 1] - rate[:, -1]) / 2 if levels > 2 else rate[:, 1] - rate[:, 1].mean()
+        passed = fading * memory["passed"] + pull / unit
+        gain = gain[:, 1:] + rule.momentum[0] * passed[:, None] * direction
+        if rng is not None:
+            gain += _between(rule.noise, progress) * rng.gumbel(size=gain.shape)
+        best = gain.max(axis=1) - rule.tabu[0] * np.exp(-memory["age"] / rule.tabu[1])
+        count = max(1, int(share * size + (0.5 if rng is None else rng.random())))
+        moving = np.argsort(-best)[:count]
+        if "switch_cost" in seen:
+            moving = moving[best[moving] * unit > _between(rule.floor, progress) * seen["switch_cost"][0]]
+        codes = today.astype(np.int64)
+        codes[moving] = (codes[moving] + 1 + gain[moving].argmax(axis=1)) % levels
+        age = memory["age"] + 1
+        age[moving] = passed[moving] = 0
+        memory.update(passed=passed, age=age)
+        return codes

@@ -1,0 +1,81 @@
+"""Agents that see only the observation, and improve the codes a step at a time."""
+
+import abc
+import copy
+from typing import Any
+
+import numpy as np
+
+from agents.base import Agent, Record
+from sim_env.episode import Episode
+from sim_env.errors import InputError, require_whole
+from sim_env.observation import Observation, checked_action
+from sim_env.scenario import MAX_STEPS
+
+SOLVE_STEPS = 128
+
+
+class SteppingAgent(Agent):
+    """`solve` plays one episode on the problem, and returns its best step.
+
+    Args:
+        steps: Length of that episode. In an env, the env's `episode_steps` applies.
+    """
+
+    def __init__(self, seed: int | None = None, steps: int = SOLVE_STEPS) -> None:
+        super().__init__(seed)
+        self.steps = require_whole("steps", steps, 1, MAX_STEPS)
+
+    @abc.abstractmethod
+    def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
+        """The action for one observation, drawn with `rng`, or the likeliest if it is None.
+
+        Args:
+            memory: Empty at the start of an episode. The agent keeps what it likes there.
+        """
+
+    def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
+        """Play one episode with still users and free switches."""
+        problem = copy.copy(record.problem)
+        problem.scenario = scenario = problem.scenario.replace(
+            episode_steps=self.steps, sensitivity=True, speed_mps=0, switch_cost=0
+        )
+        episode = Episode(problem, rng, record.configuration)
+        memory: dict[str, Any] = {}
+        while not episode.over:
+            episode.advance(checked_action(scenario, self.act(episode.observe(), memory, rng)))
+            record.offer(episode.configuration, episode.score)
+
+    def predict(
+        self,
+        observation: Observation,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, Any]:
+        """The next action. These agents search by sampling, so `deterministic=True` does worse.
+
+        The agent remembers the episode so far. If `state` is not passed back, it uses its own copy,
+        which it drops when an observation shows that a new episode has begun.
+        """
+        if not isinstance(observation, dict) or "sensitivity" not in observation:
+            raise InputError(
+                "this agent acts on the sensitivities: it needs the env's dict with sensitivity=True"
+            )
+        single = observation["time_left"].ndim == 1
+        batch = {key: value[None] for key, value in observation.items()} if single else observation
+        starts = batch["time_left"][:, 0] == 1
+        if episode_start is not None:
+            starts |= np.asarray(episode_start, bool).ravel()
+        memories = state or self._memory
+        if memories is None or len(memories) != len(starts):
+            memories = [{}] * len(starts)
+        self._memory = tuple(
+            {} if start else dict(memory) for start, memory in zip(starts, memories, strict=True)
+        )
+        rng = None if deterministic else self.rng
+        actions = [
+            self.act({key: value[index] for key, value in batch.items()}, memory, rng)
+            for index, memory in enumerate(self._memory)
+        ]
+        return actions[0] if single else np.stack(actions), self._memory

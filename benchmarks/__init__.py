@@ -1,0 +1,1 @@
+"""Benchmarks and studies, run on request."""

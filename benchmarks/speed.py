@@ -1,0 +1,200 @@
+"""Every speed and memory figure of docs/performance.md, each as a ratio within this one run.
+
+Run as: python -m benchmarks.speed [step anneal sdr scaling fft memory training workers]
+"""
+
+import concurrent.futures
+import functools
+import itertools
+import multiprocessing
+import sys
+import time
+import timeit
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import agents
+from benchmarks.plain import PlainSystem
+from sim_env import Problem, Scenario
+from sim_env.physics.stack import Stack
+
+CHANNELS = ("isotropic", "sector")
+
+
+def fastest(*functions: Callable[[], Any], calls: int = 1, rounds: int = 5) -> list[float]:
+    """Seconds per call. The functions take turns, and each keeps its best round."""
+    for function in functions:
+        function()
+    times = [[timeit.timeit(function, number=calls) / calls for function in functions] for _ in range(rounds)]
+    return np.min(times, axis=0).tolist()
+
+
+def stepper(**settings: Any) -> Callable[[], Any]:
+    """Steps a whole `gym.make` env, its wrappers included, with random actions."""
+    env = gym.make("SIM-Downlink-v0", **settings)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = itertools.cycle([env.action_space.sample() for _ in range(50)])
+    return lambda: env.step(next(actions))
+
+
+def step() -> None:
+    """One env step, in units of one plain evaluation of the sum rate."""
+    for channel in CHANNELS:
+        problem = Problem.draw(Scenario(channel=channel), 0)
+        phases = problem.phases(problem.random_configuration(np.random.default_rng(0)))
+        plain = functools.partial(PlainSystem(problem).sum_rate, phases, problem.everyone.powers)
+        steps = [stepper(channel=channel, sensitivity=on) for on in (False, True)]
+        unit, bare, full = fastest(plain, *steps, calls=200, rounds=25)
+        print(
+            f"step, {channel}: {bare / unit:.2f} units without sensitivities, {full / unit:.2f} with (unit {unit * 1e6:.0f} µs)"
+        )
+
+
+def anneal() -> None:
+    """`anneal` and the expert, in solves of the plain NumPy expert."""
+    for channel, bits in (("isotropic", 2), ("sector", 2), ("sector", 3)):
+        total = np.zeros(3)
+        for seed in range(4):
+            problem = Problem.draw(Scenario(channel=channel, bits=bits), seed)
+            start = problem.phases(problem.random_configuration(np.random.default_rng(seed)))
+            solves = [
+                functools.partial(agents.make(name, 0).solve, problem) for name in ("anneal", "wmmse-admm")
+            ]
+            total += fastest(functools.partial(PlainSystem(problem).expert, start), *solves, rounds=1)
+        ratios = total / total[0]
+        print(
+            f"{channel}, {bits} bits: anneal takes {ratios[1]:.2f} plain expert solves, wmmse-admm {ratios[2]:.2f}"
+        )
+
+
+def sdr() -> None:
+    """`sdr` against `wmmse-admm-plain`, for the same outer iterations from the same start."""
+    for problem in (Problem.draw(Scenario(channel=channel), 0) for channel in CHANNELS):
+        plain, slow = (agents.make(name, 0, iterations=3) for name in ("wmmse-admm-plain", "sdr"))
+        agents.make("sdr", 0, iterations=1).solve(Problem.draw(Scenario(layers=1), 0))  # compiles the program
+        began = time.perf_counter()
+        rate = slow.solve(problem).sum_rate
+        ratio = (time.perf_counter() - began) / fastest(functools.partial(plain.solve, problem))[0]
+        print(
+            f"sdr, {problem.scenario.channel}: {ratio:,.0f} times the time of wmmse-admm-plain for 3 iterations; "
+            f"rates {rate:.2f} and {plain.solve(problem).sum_rate:.2f} bit/s/Hz"
+        )
+
+
+def scaling() -> None:
+    """How a step's time grows with N and with L, for 8 users."""
+    for channel, on in itertools.product(CHANNELS, (False, True)):
+        sizes = ((100, 8), (1024, 8), (100, 16), (100, 32))
+        steps = [
+            stepper(channel=channel, sensitivity=on, users=8, atoms=n, layers=layers) for n, layers in sizes
+        ]
+        small, large, deep, deeper = fastest(*steps, calls=3)
+        print(
+            f"scaling, {channel}, sensitivity={on}: 100 to 1,024 atoms as N^{np.log(large / small) / np.log(10.24):.2f}; "
+            f"8 to 16 to 32 layers {deep / small:.2f} and {deeper / deep:.2f} times"
+        )
+
+
+def fft() -> None:
+    """W by FFT against the dense product, for a forward pass of 8 streams and a backward pass of 256 rows."""
+    for side in (16, 20, 24, 32):
+        stacks = [Stack((side, side), 4, 8, use_fft=use) for use in (False, True)]
+        phasors, rows = np.ones((4, side**2), complex), np.ones((256, side**2), np.complex64)
+        forward = fastest(*(functools.partial(stack.forward, phasors) for stack in stacks), calls=3)
+        backward = fastest(*(functools.partial(stack.propagate, rows) for stack in stacks))
+        print(
+            f"fft, {side**2} atoms: {forward[0] / forward[1]:.1f} times as fast forward, {backward[0] / backward[1]:.1f} backward"
+        )
+
+
+def _large_run(channel: str) -> tuple[float, float]:
+    import resource
+
+    env = gym.make("SIM-Downlink-v0", channel=channel, atoms=1024, layers=8, users=8)
+    env.reset(seed=0)
+    env.step(env.action_space.sample())
+    began = time.perf_counter()
+    agents.make("anneal", 0).solve(env.unwrapped.problem)  # type: ignore[attr-defined]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return peak, time.perf_counter() - began
+
+
+def memory() -> None:
+    """Peak memory of a fresh process that steps and anneals 1,024 atoms, 8 layers and 8 users."""
+    for channel in CHANNELS:
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            peak, seconds = pool.submit(_large_run, channel).result()
+        print(f"memory, {channel}: {peak / 2e9:.2f} of 2 GB; anneal took {seconds:.0f} s")
+
+
+def training() -> None:
+    """Steps a second of our PPO against stock PPO, each with its own defaults, updates included."""
+    import torch
+    from stable_baselines3 import PPO
+
+    from agents.learning import stages
+    from agents.learning.plan import Plan
+
+    torch.set_num_threads(1)
+    scenario = Scenario()
+    ours = stages.build_model(
+        Plan(agents.Training().resolved(scenario), [scenario], None, None, 0, "cpu"), 0, 1e-4
+    )
+    ours.learn(1)
+    speeds = []
+    for model, steps in (
+        (ours, 16_384),
+        (PPO("MultiInputPolicy", gym.make("SIM-Downlink-v0"), device="cpu"), 2048),
+    ):
+        began = time.perf_counter()
+        model.learn(steps)
+        speeds.append(model.num_timesteps / (time.perf_counter() - began))
+    print(
+        f"training: {speeds[0] / speeds[1]:.0f} times stock PPO ({speeds[0]:.0f} and {speeds[1]:.1f} steps a second)"
+    )
+
+
+def workers() -> None:
+    """Two workers against one on a sweep of over a minute, and the cost of ten times the drops."""
+
+    def sweep(drops: int, count: int, agent: str = "wmmse-admm") -> float:
+        began = time.perf_counter()
+        agents.evaluate(
+            [agent], "SIM-Downlink-Sector-v0", drops=drops, grid={"layers": (3, 4, 5)}, workers=count
+        )
+        return time.perf_counter() - began
+
+    sweep(2, 1)
+    few = sweep(25, 1)
+    one, two = sweep(250, 1), sweep(250, 2)
+    print(
+        f"workers: two give {one / two:.2f} times the throughput of one ({one:.0f} s, and {two:.0f} s with their start)"
+    )
+    print(f"drops: ten times as many take {one / few:.1f} times as long")
+    extra = []
+    for drops in (30, 300):
+        tracemalloc.start()
+        results = agents.evaluate(["random"], "SIM-Downlink-Sector-v0", drops=drops)
+        held, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        extra.append(peak - held)
+    print(
+        f"drops: ten times as many need {extra[1] / extra[0]:.2f} times the memory beyond the {len(results.rows)} results"
+    )
+
+
+BENCHMARKS = {
+    function.__name__: function for function in (step, anneal, sdr, scaling, fft, memory, training, workers)
+}
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or BENCHMARKS:
+            BENCHMARKS[name]()
+            sys.stdout.flush()
