@@ -1,0 +1,1 @@
+"""The command lines. Each is a documented dataclass."""

@@ -1,0 +1,141 @@
+"""The flags that the commands share: the scenario, own channels, and where the work runs."""
+
+import ast
+import dataclasses
+import inspect
+import itertools
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import tyro
+
+from agents.grids import MAX_POINTS
+from agents.registry import parse_value
+from sim_env.errors import InputError, require_known
+from sim_env.files.channels import load_channels
+from sim_env.files.scenarios import read_settings
+from sim_env.physics.channels import Channels
+from sim_env.scenario import SETTINGS, Scenario, named_scenario
+
+
+def setting_value(name: str, text: str) -> Any:
+    """One scenario field from its text. Items of `atoms` and `weights` are joined by x, commas or spaces."""
+    parts = re.split(r"[x×,\s]+", text.strip("()[] ")) if name in ("atoms", "weights") else [text]
+    values = tuple(parse_value(part) for part in parts)
+    return values if len(values) > 1 or (name == "weights" and values[0] is not None) else values[0]
+
+
+def listed(name: str, text: str) -> list[Any]:
+    """Values with commas between them, where `1..7` stands for those whole numbers."""
+    values: list[Any] = []
+    for part in text.split(","):
+        if ends := re.fullmatch(r"(-?\d{1,18})\.\.(-?\d{1,18})", part.strip()):
+            span = range(int(ends[1]), int(ends[2]) + 1)
+            if not 0 < len(span) <= MAX_POINTS:
+                raise InputError(f"the range {part} of {name} must hold from 1 to {MAX_POINTS:,} values")
+            values += span
+        else:
+            values.append(setting_value(name, part.strip()))
+    return values
+
+
+def parse_grid(items: tuple[str, ...]) -> dict[str, list[Any]]:
+    """From items such as `layers=1..7` and `bits=1,2,none`."""
+    grid = {}
+    for item in items:
+        name, _, text = item.partition("=")
+        name = name.replace("-", "_")
+        require_known("setting", name, SETTINGS)
+        if not text or name in grid:
+            raise InputError(f"give {name} once, with its values, as in layers=1..7 or bits=1,2,none")
+        grid[name] = listed(name, text)
+    return grid
+
+
+def _scenario_flags() -> type:
+    """A dataclass with a flag for each `Scenario` field, which stays None unless it is given."""
+    body = ast.parse(inspect.getsource(Scenario)).body[0].body  # type: ignore[attr-defined]
+    helps = {a.target.id: b.value.value for a, b in itertools.pairwise(body) if isinstance(a, ast.AnnAssign)}  # type: ignore[union-attr]
+    fields = []
+    for setting in dataclasses.fields(Scenario):
+        words: Any = tyro.constructors.PrimitiveConstructorSpec(
+            nargs="*",
+            metavar="VALUE",
+            instance_from_str=lambda words: " ".join(words) or "true",
+            is_instance=lambda value: True,
+            str_from_instance=lambda value: [str(value)],
+        )
+        flag = tyro.conf.arg(help=helps[setting.name], help_behavior_hint=f"(usually {setting.default})")
+        fields.append((setting.name, Annotated[str | None, words, flag], None))
+    return dataclasses.make_dataclass(
+        "Settings", fields, namespace={"__doc__": "These override --env and --scenario."}
+    )
+
+
+if TYPE_CHECKING:
+    Settings = Any
+else:
+    Settings = _scenario_flags()
+
+
+@dataclass
+class System:
+    """The system and its users."""
+
+    env: str = "SIM-Downlink-v0"
+    """SIM-Downlink-v0, SIM-Downlink-Sector-v0 or SIM-Downlink-Mobile-v0."""
+    scenario: Path | None = None
+    """A TOML file of settings, applied on top of --env."""
+    channels: Path | None = None
+    """Your own covariances or channel samples: a .npy, .npz or .mat file."""
+    channel_variable: str | None = None
+    """Which variable to read, if the file has several."""
+    channel_axes: str | None = None
+    """Order of the axes, such as nnkd: d = drop, k = user, s = sample, n = atom (twice for covariances)."""
+    channel_conjugate: bool = False
+    """The file holds rows h^H, not h."""
+    channel_gain_db: float = 0.0
+    """Gain to apply to channels that were stored without path loss."""
+    channel_drops: str | None = None
+    """Which of the file's drops to use, as START:STOP from 0, to keep training and evaluation apart."""
+    settings: Settings = field(default_factory=Settings)
+
+    def build(self) -> tuple[Scenario, list[Channels] | None]:
+        """The scenario, and the own drops if there are any."""
+        flags = {
+            name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None
+        }
+        stored = {} if self.scenario is None else read_settings(self.scenario)
+        scenario = named_scenario(self.env, **{**stored, **flags})
+        if self.channels is None:
+            if any(value for name, value in vars(self).items() if name.startswith("channel_")):
+                raise InputError("the --channel-… options describe a file: name it with --channels")
+            return scenario, None
+        ends = re.fullmatch(r"(-?\d+)?:(-?\d+)?", self.channel_drops or ":")
+        if not ends:
+            raise InputError(
+                f"--channel-drops must be START:STOP, such as 0:80 or 80:, got {self.channel_drops!r}"
+            )
+        return scenario, load_channels(
+            self.channels,
+            scenario,
+            variable=self.channel_variable,
+            axes=self.channel_axes,
+            conjugate=self.channel_conjugate,
+            path_gain_db=self.channel_gain_db,
+            drops=slice(*(end and int(end) for end in ends.groups())),
+        )
+
+
+@dataclass
+class Execution:
+    """Where the work runs. It changes no rate."""
+
+    workers: int | None = None
+    """Local processes. By default, one for each core."""
+    scheduler: str | None = None
+    """Address of a Dask scheduler to use instead, such as tcp://127.0.0.1:8786."""
+    overwrite: bool = False
+    """Replace an earlier run in --out."""

@@ -1,0 +1,101 @@
+"""What every command does around its work: parsing, progress, and one clear message when it fails."""
+
+import contextlib
+import dataclasses
+import shlex
+import sys
+import typing
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import tyro
+from rich import progress as bars
+from rich.console import Console
+
+from agents.workers import WorkerError
+from sim_env.errors import InputError, require_known
+
+Command = TypeVar("Command")
+
+
+def _flags(command: type) -> Iterator[str]:
+    for name, kind in typing.get_type_hints(command).items():
+        yield from _flags(kind) if dataclasses.is_dataclass(kind) else ["--" + name.replace("_", "-")]  # type: ignore[arg-type]
+
+
+def program(script: str) -> str:
+    """How the user starts this command."""
+    return f"sim-{script}" if Path(sys.argv[0]).stem == f"sim-{script}" else f"python {script}.py"
+
+
+def parse(command: type[Command], name: str, words: Sequence[str]) -> Command:
+    """Fill a dataclass from the command line. A misspelt flag is refused with the nearest right one."""
+    known = [*_flags(command), "--help"]
+    for word in words:
+        if word.startswith("--"):
+            require_known("flag", word.partition("=")[0].replace("_", "-"), known)
+    markers = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
+    return tyro.cli(command, prog=name, args=list(words), config=markers)
+
+
+def command_line(name: str, words: Sequence[str]) -> str:
+    """The command that repeats a run. It leaves out the flag that would delete one."""
+    return f"{name} {shlex.join(word for word in words if word != '--overwrite')}".strip()
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[..., None]]:
+    """Gives a function of (finished, total). Away from a terminal it prints a line at every tenth."""
+    console = Console(stderr=True)
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+    )
+    times = (bars.TimeElapsedColumn(), bars.TimeRemainingColumn())
+    with bars.Progress(
+        *columns, *times, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, tenths = bar.add_task(title, total=None), -1
+
+        def update(finished: int, total: int, line: str | None = None) -> None:
+            nonlocal tenths
+            bar.update(task, completed=finished, total=total)
+            if line is None and not console.is_terminal and tenths != 10 * finished // total:
+                tenths, line = 10 * finished // total, f"{title}: {finished}/{total}"
+            if line:
+                console.print(line, markup=False, highlight=False, soft_wrap=True)
+
+        yield update
+
+
+@contextlib.contextmanager
+def clear_errors() -> Iterator[None]:
+    """Turn the failures that users can mend into one line and an exit code, and warnings into one line."""
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    shown: set[str] = set()
+    for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every character of the table
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            warnings.filterwarnings("ignore", r"\d+ tasks? .*(cancelled|executed)", module="joblib")
+            yield
+    except KeyboardInterrupt:
+        print(
+            "stopped. Finished work is saved: run the command again (training: with --resume)",
+            file=sys.stderr,
+        )
+        sys.exit(130)
+    except (InputError, WorkerError, OSError, MemoryError) as error:
+        own_text = isinstance(error, OSError) and error.strerror and not error.filename
+        print(f"error: {error.strerror if own_text else str(error) or 'out of memory'}", file=sys.stderr)  # type: ignore[union-attr]
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""Comparing agents on the same drops: running, statistics, figures and the report."""

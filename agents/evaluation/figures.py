@@ -1,0 +1,222 @@
+"""Figures that stay readable in grey: every series has its own marker and dashes."""
+
+import contextlib
+import io
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from agents.evaluation.results import Estimate, Results, value_text
+from agents.evaluation.table import metric_label
+from sim_env.files.storage import write_atomically
+from sim_env.physics.channels import Channels
+from sim_env.problem import Problem
+from sim_env.render import draw_beams
+from sim_env.scenario import Scenario
+
+_STYLE: Any = {
+    "text.parse_math": False,
+    "pdf.fonttype": 42,
+    "axes.grid": True,
+    "grid.alpha": 0.3,
+    "font.size": 9,
+}
+_COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9", "#777777")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "mps": "m/s", "seconds": "s"}
+_WAVELENGTHS = ("atom_pitch", "atom_size", "thickness")
+MAX_PANELS = 12
+
+
+def look(index: int) -> dict[str, Any]:
+    """Colour, dashes and marker of one series."""
+    return {
+        "color": _COLOURS[index % 8],
+        "linestyle": _DASHES[index % 5],
+        "marker": "os^DvPX<>*h"[index % 11],
+        "markersize": 4.5,
+    }
+
+
+@contextlib.contextmanager
+def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figure]:
+    """A figure that is saved as PNG and PDF at the end. Its labels are plain text, never TeX."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|constrained_layout not applied|Data has no positive"
+        )
+        figure = Figure(size, layout="constrained")
+        yield figure
+        formats: dict[str, dict[str, Any]] = {
+            "png": {"dpi": 130},
+            "pdf": {"metadata": {"CreationDate": None}},
+        }
+        for suffix, options in formats.items():
+            content = io.BytesIO()
+            figure.savefig(content, format=suffix, **options)
+            write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """One legend beside the panels, for the series of `axes`. Matplotlib would hide a name like "_mine"."""
+    series = axes.containers or axes.get_lines()
+    if series:
+        figure.legend(
+            series, [f" {each.get_label()}" for each in series], loc="outside right upper", handlelength=3
+        )
+
+
+def plot_estimates(
+    axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int
+) -> None:
+    """Means with their 95% intervals."""
+    means, margins = np.array(estimates, dtype=float).T
+    axes.errorbar(x, means, np.nan_to_num(margins), capsize=2, linewidth=1.2, label=label, **look(index))
+
+
+def _place(fields: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value_text(value)}" for name, value in fields.items())
+
+
+def _field_label(name: str) -> str:
+    stem, _, ending = name.rpartition("_")
+    unit = "wavelengths" if name in _WAVELENGTHS else _UNITS.get(ending)
+    words = (stem if ending in _UNITS else name).replace("_", " ").capitalize()
+    return f"{words} ({unit})" if unit else words
+
+
+def _panels(figure: Figure, count: int, columns: int, **options: Any) -> list[Axes]:
+    panels = (
+        figure.subplots(math.ceil(count / columns), min(count, columns), squeeze=False, **options)
+        .ravel()
+        .tolist()
+    )
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
+
+
+def _comparison(results: Results, stem: Path) -> None:
+    with drawing(stem, (6.0, 1.2 + 0.35 * len(results.agents))) as figure:
+        axes = figure.subplots()
+        means, margins = np.array([results.estimate(agent) for agent in results.agents], dtype=float).T
+        axes.barh(range(len(means)), means, xerr=np.nan_to_num(margins), color="#9ecae1", capsize=3, zorder=2)
+        axes.set_yticks(range(len(means)), results.agents)
+        axes.set(xlabel=metric_label(results.scenarios), ylim=(len(means) - 0.4, -0.6))
+
+
+def _distribution(results: Results, stem: Path) -> None:
+    with drawing(stem, (7.0, 3.6)) as figure:
+        axes = figure.subplots()
+        for index, agent in enumerate(results.agents):
+            values = sorted(results.values(agent, results.metric).values())
+            shares = np.arange(1, len(values) + 1) / max(1, len(values))
+            axes.step(
+                values, shares, where="post", label=agent, markevery=max(1, len(values) // 6), **look(index)
+            )
+        axes.set(xlabel=metric_label(results.scenarios), ylabel="Share of drops at or below", ylim=(0, 1.02))
+        axes.set_title(_place(results.fields(0)), fontsize=9)
+        legend(figure, axes)
+
+
+def _rate_against_time(results: Results, stem: Path) -> None:
+    with drawing(stem, (7.0, 3.6)) as figure:
+        axes = figure.subplots()
+        points = range(len(results.scenarios))
+        for index, agent in enumerate(results.agents):
+            seconds = np.array(
+                [results.estimate(agent, "seconds", point).mean for point in points], dtype=float
+            )
+            plot_estimates(
+                axes, seconds.tolist(), [results.estimate(agent, point=p) for p in points], agent, index
+            )
+            axes.containers[-1][0].set(linestyle="none", markersize=6)
+        per = "step" if results.metric == "reward" else "solve"
+        axes.set(xscale="log", xlabel=f"Time per {per} (s)", ylabel=metric_label(results.scenarios))
+        legend(figure, axes)
+
+
+def _sweep(results: Results, stem: Path) -> None:
+    """The first field runs along the x axis. The others tell lines apart, or panels if the lines are many."""
+    across, *others = results.grid
+    curves = defaultdict(list)
+    for point in range(len(results.scenarios)):
+        curves[_place({name: results.fields(point)[name] for name in others})].append(point)
+    places = list(curves)[:MAX_PANELS]
+    together = len(places) * len(results.agents) <= 6
+    count = 1 if together else len(places)
+    with drawing(stem, (3.6 + 3.4 * min(count, 3) ** 0.8, 3.6 * math.ceil(count / 3))) as figure:
+        panels = _panels(figure, count, 3, sharey=True)
+        for number, place in enumerate(places):
+            axes = panels[0 if together else number]
+            x = [results.fields(point)[across] for point in curves[place]]
+            numeric = all(type(value) in (int, float) for value in x)
+            order = np.argsort(x) if numeric else range(len(x))
+            for index, agent in enumerate(results.agents):
+                label = ", ".join(filter(None, [agent, place * together]))
+                estimates = [results.estimate(agent, point=curves[place][i]) for i in order]
+                series = index + together * number * len(results.agents)
+                plot_estimates(
+                    axes, [x[i] if numeric else value_text(x[i]) for i in order], estimates, label, series
+                )
+            if type(x[0]) is int and numeric:
+                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.set(xlabel=_field_label(across), ylabel=metric_label(results.scenarios))
+            axes.set_title("" if together else place, fontsize=9)
+        legend(figure, panels[0])
+
+
+def _beams(results: Results, stem: Path, channels: Channels | None) -> None:
+    agents = [agent for agent in results.agents if 0 in results.values(agent, "powers")][:MAX_PANELS]
+    with drawing(stem, (4.2 * min(len(agents) or 1, 2), 2.9 * math.ceil((len(agents) or 1) / 2))) as figure:
+        for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
+            solution = results.solution(agent)
+            draw_beams(
+                axes, Problem(results.scenarios[0], channels, results.values(agent, "positions")[0]), solution
+            )
+            axes.set_title(f"{agent}: {solution.sum_rate:.2f} bit/s/Hz", fontsize=9)
+
+
+def save_figures(results: Results, folder: Path, first_drop: Channels | None) -> dict[str, str]:
+    """Draw an evaluation. Returns the caption of each figure, by the stem of its files."""
+    where = f" at {_place(results.fields(0))}" if results.grid else ""
+    if results.grid:
+        _sweep(results, folder / "sweep")
+        cut = len(results.scenarios) // len(next(iter(results.grid.values()))) > MAX_PANELS
+        captions = {
+            "sweep": "Means with 95% intervals." + f" Only the first {MAX_PANELS} curves are drawn." * cut
+        }
+    else:
+        _comparison(results, folder / "comparison")
+        captions = {"comparison": "Means with 95% intervals."}
+    _distribution(results, folder / "distribution")
+    _rate_against_time(results, folder / "time")
+    _beams(results, folder / "beams", first_drop)
+    return captions | {
+        "distribution": f"Distribution over the drops{where}.",
+        "time": "Result against computing time"
+        + (", with a mark for each point of the sweep." if where else "."),
+        "beams": f"Beam patterns on drop 0{where}.",
+    }
+
+
+def save_learning_curve(curve: list[dict[str, Any]], scenario: Scenario, stem: Path) -> None:
+    """The validation result after each stage of training."""
+    with drawing(stem) as figure:
+        axes = figure.subplots()
+        for index, stage in enumerate(dict.fromkeys(row["stage"] for row in curve)):
+            points = [
+                (row["labels"] + row["steps"], row["validation"]) for row in curve if row["stage"] == stage
+            ]
+            axes.plot(*zip(*points, strict=True), label=stage, **look(index))
+        axes.set(xlabel="Labelled states and env steps", ylabel=metric_label([scenario]))
+        legend(figure, axes)

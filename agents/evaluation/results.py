@@ -1,0 +1,186 @@
+"""The rows of an evaluation, their statistics, and the file that holds them."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from agents import grids
+from sim_env.errors import InputError, require_known, require_whole
+from sim_env.files.storage import read_json, write_csv, write_json
+from sim_env.problem import Solution
+from sim_env.scenario import Scenario
+
+RESULTS_FILE = "results.json"
+FIGURES = ("objective", "sum_rate", "ergodic_rate", "users_served", "worst_rate", "jain_index", "seconds")
+TRACKING_FIGURES = ("reward", "switches")
+
+
+class Estimate(NamedTuple):
+    """A mean, and the half-width of its 95% Student-t interval. Each is None if the drops are too few."""
+
+    mean: float | None
+    margin: float | None
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Estimate":
+        """From independent samples."""
+        count = len(values)
+        if count < 2:
+            return cls(float(values[0]) if count else None, None)
+        margin = scipy.special.stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(count)
+        return cls(float(np.mean(values)), float(margin))
+
+
+def value_text(value: Any) -> str:
+    """A setting as it is written on the command line."""
+    if isinstance(value, tuple | list):
+        return "x".join(map(value_text, value))
+    return (
+        f"{value:.12g}"
+        if isinstance(value, float)
+        else value
+        if isinstance(value, str)
+        else str(value).lower()
+    )
+
+
+@dataclass(repr=False)
+class Results:
+    """What `evaluate` returns. Printing it gives the table.
+
+    Attributes:
+        settings: The scenario, grid, agents, drops and seed.
+        rows: One dictionary for each point of the grid, agent and drop. docs/evaluation.md lists the keys.
+    """
+
+    settings: dict[str, Any]
+    command: str | None
+    versions: dict[str, str]
+    rows: list[dict[str, Any]]
+
+    @functools.cached_property
+    def scenarios(self) -> list[Scenario]:
+        """The scenario at each point of the grid."""
+        return grids.expand(Scenario(**self.settings["scenario"]), self.grid)
+
+    @property
+    def grid(self) -> dict[str, list[Any]]:
+        """The swept fields and their values. Empty without a sweep."""
+        return dict(self.settings["grid"])
+
+    @property
+    def agents(self) -> list[str]:
+        """The agents' labels."""
+        return list(self.settings["agents"])
+
+    @property
+    def metric(self) -> str:
+        """The figure that agents are ranked by."""
+        if all(scenario.tracking for scenario in self.scenarios):
+            return "reward"
+        plain = all(s.objective == "sum-rate" and s.weights is None for s in self.scenarios)
+        return "sum_rate" if plain else "objective"
+
+    @functools.cached_property
+    def _cells(self) -> dict[tuple[int, str], list[dict[str, Any]]]:
+        cells = defaultdict(list)
+        for row in self.rows:
+            cells[row["point"], row["agent"]].append(row)
+        return cells
+
+    def fields(self, point: int) -> dict[str, Any]:
+        """The swept fields' values at one point."""
+        return {name: getattr(self.scenarios[point], name) for name in self.grid}
+
+    def values(self, agent: str, figure: str, point: int = 0) -> dict[int, Any]:
+        """One figure of one agent, by drop. Drops on which it failed are left out."""
+        require_known("agent", agent, self.agents)
+        return {row["drop"]: row[figure] for row in self._cells[point, agent] if figure in row}
+
+    def estimate(self, agent: str, figure: str | None = None, point: int = 0) -> Estimate:
+        """The mean of a figure, by default of `metric`."""
+        return Estimate.of(list(self.values(agent, figure or self.metric, point).values()))
+
+    def difference(self, agent: str, other: str, point: int = 0) -> Estimate:
+        """The paired difference in `metric`, over the drops that both agents solved."""
+        ours, theirs = (self.values(name, self.metric, point) for name in (agent, other))
+        return Estimate.of([value - theirs[drop] for drop, value in ours.items() if drop in theirs])
+
+    def solution(self, agent: str, drop: int = 0, point: int = 0) -> Solution:
+        """What an agent found on one drop. For a tracking episode, its last step."""
+        require_known("agent", agent, self.agents)
+        require_whole("point", point, 0, len(self.scenarios) - 1)
+        row = self._cells[point, agent][require_whole("drop", drop, 0, self.settings["drops"] - 1)]
+        if "error" in row:
+            raise InputError(f"{agent} failed on drop {drop}: {row['error']}")
+        codes = np.array(row["codes"]) if "codes" in row else None
+        phases = (
+            np.array(row["phases"])
+            if codes is None
+            else codes * (2 * np.pi / (self.scenarios[point].levels or 1))
+        )
+        powers, rates, history = (np.array(row[key]) for key in ("powers", "user_rates", "history"))
+        return Solution(codes, phases, powers, rates, row["objective"], history)
+
+    def summary(self) -> list[dict[str, Any]]:
+        """For each point and agent: the mean of every figure, its `…_margin`, and the count of failures."""
+        lines = []
+        figures = FIGURES + (TRACKING_FIGURES if any(s.tracking for s in self.scenarios) else ())
+        for point, scenario in enumerate(self.scenarios):
+            for agent, about in self.settings["agents"].items():
+                line = {
+                    "point": point,
+                    **{k: value_text(v) for k, v in self.fields(point).items()},
+                    "agent": agent,
+                }
+                estimates = {figure: self.estimate(agent, figure, point) for figure in figures}
+                estimates["difference"] = self.difference(agent, self.settings["reference"], point)
+                for name, (mean, margin) in estimates.items():
+                    key = (
+                        "objective_value" if name == "objective" else name
+                    )  # `objective` may be a swept field
+                    line |= {key: mean, f"{key}_margin": margin}
+                line["failed"] = len(self.values(agent, "error", point))
+                lines.append(line | {"optimises": scenario.objective in about["optimises"]})
+        return lines
+
+    def save(self, folder: Path) -> None:
+        """Write results.json, results.csv (a line for each row) and summary.csv."""
+        summary = self.summary()
+        content = {"settings": self.settings, "command": self.command, "versions": self.versions}
+        write_json(
+            folder / RESULTS_FILE, "results", {**content, "summary": summary, "rows": self.rows}, indent=None
+        )
+        lines = []
+        for row in self.rows:
+            flat = {
+                "objective_value" if k == "objective" else k: v
+                for k, v in row.items()
+                if not isinstance(v, list | None)
+            }
+            lines.append(
+                {
+                    k: value_text(v) if isinstance(v, tuple | None) else v
+                    for k, v in self.fields(row["point"]).items()
+                }
+                | flat
+            )
+        write_csv(folder / "results.csv", lines)
+        write_csv(folder / "summary.csv", summary)
+
+    def __str__(self) -> str:
+        from agents.evaluation.table import as_text  # the table is built on this class
+
+        return as_text(self)
+
+
+def load_results(path: str | Path) -> Results:
+    """Read an evaluation's folder, or its results.json."""
+    content = read_json(Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path), "results")
+    return Results(content["settings"], content["command"], content["versions"], content["rows"])

@@ -1,0 +1,104 @@
+"""Output folders: what made one, and the guard that keeps an earlier run from being overwritten."""
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from sim_env.errors import InputError
+from sim_env.files.storage import read_json, write_json
+
+SETTINGS_FILE = "settings.json"
+_LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
+
+
+def versions() -> dict[str, str]:
+    """Versions of Python and of the libraries that results depend on."""
+    found = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
+
+
+def manifest(settings: dict[str, Any], command: str | None) -> dict[str, Any]:
+    """What a run records about itself, as it reads back from JSON."""
+    return json.loads(json.dumps({"settings": settings, "command": command, "versions": versions()}))
+
+
+def _differences(old: Any, new: Any, name: str = "settings") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        if old.keys() != new.keys():
+            yield f"{name} were {list(old)}, now {list(new)}"
+        for key in old.keys() & new.keys():
+            yield from _differences(old[key], new[key], key)
+    elif old != new:
+        yield f"{name} was {old!r}, now {new!r}"
+
+
+@contextlib.contextmanager
+def claim(
+    folder: Path, kind: str, wanted: dict[str, Any], files: Iterable[str], *, resume: bool, overwrite: bool
+) -> Iterator[dict[str, Any]]:
+    """Hold a folder for one run, and give the manifest that the run started with.
+
+    Args:
+        wanted: This run's `manifest`.
+        files: Patterns of the files that such a run writes. `overwrite` deletes these and no others.
+        resume: Go on with an earlier run, if its settings are the same.
+    """
+    advice = "choose another --out, or replace it with --overwrite"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder; choose another --out")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from error
+    with lock:
+        _lock(lock, folder)
+        earlier = [path for pattern in (*files, SETTINGS_FILE) for path in sorted(folder.glob(pattern))]
+        if (folder / SETTINGS_FILE) in earlier and not overwrite:
+            stored = read_json(folder / SETTINGS_FILE, kind)
+            if not resume:
+                raise InputError(f"{folder} holds an earlier run; go on with --resume, or {advice}")
+            if changes := sorted(_differences(stored.get("settings"), wanted["settings"])):
+                raise InputError(
+                    f"{folder} was made with other settings ({'; '.join(changes[:3])}); {advice}"
+                )
+            yield stored
+            return
+        if earlier and not overwrite:
+            raise InputError(f"{folder} already holds {earlier[0].name}; {advice}")
+        _refuse_other_kind(folder, kind)
+        for path in earlier:
+            path.unlink(missing_ok=True)
+        write_json(folder / SETTINGS_FILE, kind, wanted)
+        yield wanted
+
+
+def _refuse_other_kind(folder: Path, kind: str) -> None:
+    """Even with `overwrite`, an evaluation must not take the place of a training run, nor the reverse."""
+    try:
+        found = json.loads((folder / SETTINGS_FILE).read_bytes())["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    if found != f"sim-downlink/{kind}":
+        raise InputError(f"{folder} holds another kind of run ({found}); choose another --out")
+
+
+def _lock(file: Any, folder: Path) -> None:
+    """The system drops this lock when the process ends, however it ends."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise InputError(f"another run is writing to {folder}") from error
+        except OSError:  # a network file system without locks
+            return

@@ -1,0 +1,37 @@
+"""Grids of scenarios, for sweeps and for the mix that training draws from."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sim_env.errors import InputError
+from sim_env.scenario import Scenario, named_scenario
+
+MAX_POINTS = 100_000
+Grid = Mapping[str, Sequence[Any]]
+
+
+def as_scenario(scenario: Scenario | str) -> Scenario:
+    """A scenario, or that of an env id."""
+    if not isinstance(scenario, Scenario | str):
+        raise InputError(f"scenario must be a Scenario or an env id, got {type(scenario).__name__}")
+    return scenario if isinstance(scenario, Scenario) else named_scenario(scenario)
+
+
+def expand(scenario: Scenario, grid: Grid) -> list[Scenario]:
+    """Every combination of the grid's values, the last field changing fastest. All are checked."""
+    for name, values in grid.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise InputError(f"the grid needs a list of values for {name}, got {values!r}")
+    if math.prod(map(len, grid.values())) > MAX_POINTS:
+        raise InputError(f"the grid has more than {MAX_POINTS:,} points")
+    return [
+        scenario.replace(**dict(zip(grid, values, strict=True)))
+        for values in itertools.product(*grid.values())
+    ]
+
+
+def values_of(scenarios: Sequence[Scenario], grid: Grid) -> dict[str, list[Any]]:
+    """The distinct values of each field of the grid, as the scenarios hold them."""
+    return {name: list(dict.fromkeys(getattr(scenario, name) for scenario in scenarios)) for name in grid}

@@ -1,0 +1,1 @@
+"""Policies, and their training. Using a policy needs NumPy only; training loads PyTorch."""

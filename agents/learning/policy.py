@@ -1,0 +1,112 @@
+"""A trained policy as an agent, and the weights that ship with the project."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from agents.learning import features, network
+from agents.stepping import SOLVE_STEPS, SteppingAgent
+from sim_env.errors import InputError
+from sim_env.files.tensors import digest, read_tensors, write_tensors
+from sim_env.observation import Observation
+from sim_env.scenario import Scenario
+
+POLICY_FILE = "policy.safetensors"
+SHIPPED = Path(__file__).parent / "weights"
+
+
+def output_count(continuous: bool) -> int:
+    """Outputs of each atom: a score for each move, or a turn and its log spread."""
+    return 2 if continuous else features.MOVES - 1
+
+
+class Policy(SteppingAgent):
+    """Weights of the per-atom network. They fit any number of atoms, layers, users and bits.
+
+    Args:
+        about: What training recorded: "continuous", "objectives", and the "channels" that it saw.
+    """
+
+    def __init__(
+        self,
+        weights: dict[str, np.ndarray],
+        about: dict[str, Any],
+        seed: int | None = None,
+        steps: int = SOLVE_STEPS,
+    ) -> None:
+        super().__init__(seed, steps)
+        self.weights = weights
+        self.about = about
+
+    @classmethod
+    def load(cls, path: str | Path, seed: int | None = None, steps: int = SOLVE_STEPS) -> Self:
+        """Read a run folder or a weights file. Nothing is unpickled."""
+        file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
+        weights, about = read_tensors(file, "policy")
+        wanted = network.initial_weights(
+            output_count(bool(about.get("continuous"))), np.random.default_rng(0)
+        )
+        if {name: value.shape for name, value in weights.items()} != {
+            name: v.shape for name, v in wanted.items()
+        }:
+            raise InputError(f"{file} holds weights for another network")
+        if not all(np.isfinite(value).all() for value in weights.values()):
+            raise InputError(f"{file} holds weights that are not finite: its training diverged")
+        return cls(weights, about, seed, steps)
+
+    def options(self) -> dict[str, Any]:
+        """The number of steps, and a digest of the weights."""
+        return {**super().options(), "weights": digest(self.weights)[:16]}
+
+    def save(self, file: Path) -> None:
+        """Write the weights atomically."""
+        write_tensors(file, "policy", self.weights, self.about)
+
+    def _require(self, continuous: bool) -> None:
+        if continuous and not self.about["continuous"]:
+            raise InputError(
+                "this policy chooses codes, and cannot serve bits=None; train one with --algo sac"
+            )
+        if self.about["continuous"] and not continuous:
+            raise InputError("this policy turns continuous phases, and serves bits=None only")
+
+    def check(self, scenario: Scenario) -> None:
+        """A policy serves either codes or continuous phases."""
+        self._require(scenario.bits is None)
+
+    def optimises(self, scenario: Scenario) -> bool:
+        """Whether it was trained for this objective. It follows the sensitivities of any."""
+        return scenario.objective in self.about["objectives"]
+
+    def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
+        """Draw a move for each atom. Continuous turns are the network's mean."""
+        self._require("phases" in seen)
+        given = features.inputs(seen, memory)
+        if given.levels == 1:
+            outputs, _ = network.atom_outputs(np, self.weights, *network.split(given.features[None]))
+            return given.action(np.tanh(outputs[0, 0]))
+        logs = network.move_log_probabilities(np, self.weights, given.features[None])[0]
+        if rng is None:
+            return given.action(logs.argmax(axis=0))
+        return given.action((np.exp(logs[:0:-1]).cumsum(axis=0) > rng.random(logs.shape[1])).sum(axis=0))
+
+
+class ShippedPpo(Policy):
+    """The shipped PPO policy. Where users move or switches cost, it acts with the weights trained for that."""
+
+    def __init__(self, seed: int | None = None, steps: int = SOLVE_STEPS) -> None:
+        still = Policy.load(SHIPPED / "ppo.safetensors")
+        super().__init__(still.weights, still.about, seed, steps)
+        self._mobile = Policy.load(SHIPPED / "ppo-mobile.safetensors")
+
+    def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
+        """Draw a move for each atom."""
+        return (
+            self._mobile.act(seen, memory, rng) if "switch_cost" in seen else super().act(seen, memory, rng)
+        )
+
+
+def shipped_imitation(seed: int | None = None, steps: int = SOLVE_STEPS) -> Policy:
+    """The shipped policy that imitation of the expert alone gives."""
+    return Policy.load(SHIPPED / "imitation.safetensors", seed, steps)

@@ -1,0 +1,192 @@
+"""One stage of training, as a function from a state to the next.
+
+Each stage builds its model from the state and seeds itself, so a resumed run equals an unbroken one,
+and any worker can run any stage.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import A2C, PPO, SAC, TD3
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from agents.learning import imitation
+from agents.learning.plan import Plan, State
+from agents.learning.policy import Policy
+from agents.learning.practice import Practice
+from agents.learning.sb3_policies import MovePolicy, SacTurnPolicy, Td3TurnPolicy
+from sim_env.episode import Episode
+from sim_env.errors import InputError
+from sim_env.observation import checked_action
+
+VALIDATION_EPISODES = 12
+_ROLLOUT = 128
+
+
+def require_device(device: str) -> None:
+    """Refuse a device that PyTorch cannot use."""
+    try:
+        if device != "auto":
+            torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"PyTorch cannot use the device {device!r}: {str(error).splitlines()[0][:200]}"
+        ) from error
+
+
+def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14) -> Any:
+    """The Stable-Baselines3 algorithm with the per-atom policy, for a stage of `steps` steps."""
+    training = plan.training
+    count = max(training.envs, len(plan.scenarios))
+    env = DummyVecEnv(
+        [functools.partial(Practice, plan.scenario(i), plan.drops, training.discount) for i in range(count)]
+    )
+    common = {"learning_rate": learning_rate, "gamma": training.discount, "seed": seed, "device": plan.device}
+    rollout = min(_ROLLOUT, max(2, steps // count))
+    # The critic's gradient is far larger than the actor's, and clipping their sum would starve the actor.
+    on_policy: dict[str, Any] = {**common, "gae_lambda": 0.85, "max_grad_norm": 100}
+    off_policy: dict[str, Any] = {
+        **common,
+        "buffer_size": 4096,
+        "batch_size": 32,
+        "learning_starts": 0,
+        "gradient_steps": 2,
+    }
+    model: Any
+    if training.algo == "ppo":
+        batch = count * rollout // (8 if rollout == _ROLLOUT else 1)
+        model = PPO(MovePolicy, env, n_steps=rollout, batch_size=batch, n_epochs=2, **on_policy)
+    elif training.algo == "a2c":
+        model = A2C(MovePolicy, env, n_steps=16, use_rms_prop=False, normalize_advantage=True, **on_policy)
+    elif training.algo == "sac":
+        model = SAC(SacTurnPolicy, env, ent_coef=1e-5, **off_policy)
+    else:
+        assert env.action_space.shape is not None
+        noise = NormalActionNoise(np.zeros(env.action_space.shape), np.full(env.action_space.shape, 0.05))
+        model = TD3(Td3TurnPolicy, env, action_noise=noise, **off_policy)
+    model.set_logger(Logger(None, []))
+    return model
+
+
+def _optimisers(model: Any) -> dict[str, torch.optim.Optimizer]:
+    parts = ("actor", "critic") if hasattr(model, "actor") else ("policy",)
+    return {part: getattr(model, part).optimizer for part in parts}
+
+
+def _arrays(model: Any) -> dict[str, np.ndarray]:
+    tensors = {f"weights/{name}": value for name, value in model.policy.shared.items()}
+    tensors |= {f"model/{name}": value for name, value in model.policy.state_dict().items()}
+    for part, optimiser in _optimisers(model).items():
+        for index, moments in optimiser.state_dict()["state"].items():
+            tensors |= {f"{part}/{index}/{name}": value for name, value in moments.items()}
+    return {name: value.detach().cpu().numpy().copy() for name, value in tensors.items()}
+
+
+def _restore(model: Any, arrays: dict[str, np.ndarray]) -> None:
+    def under(prefix: str) -> dict[str, torch.Tensor]:
+        return {
+            name.removeprefix(prefix): torch.tensor(v)
+            for name, v in arrays.items()
+            if name.startswith(prefix)
+        }
+
+    if under("model/"):
+        model.policy.load_state_dict(under("model/"))
+    elif under("weights/"):
+        _set_weights(model, under("weights/"))
+    for part, optimiser in _optimisers(model).items():
+        moments: dict[int, dict[str, torch.Tensor]] = {}
+        for key, value in under(f"{part}/").items():
+            index, name = key.split("/")
+            moments.setdefault(int(index), {})[name] = value
+        optimiser.load_state_dict({**optimiser.state_dict(), "state": moments})
+
+
+def _set_weights(model: Any, weights: Any) -> None:
+    """Set the actor's weights, and those of TD3's slow copy of it."""
+    for owner in (model.policy, getattr(model.policy, "actor_target", model.policy)):
+        owner.shared.load_state_dict(weights)
+
+
+def weights_of(state: State) -> dict[str, np.ndarray]:
+    """The policy's own weights, among all the arrays of a state."""
+    return {
+        name.removeprefix("weights/"): v for name, v in state.arrays.items() if name.startswith("weights/")
+    }
+
+
+def _validate(plan: Plan, policy: Policy) -> float:
+    """Mean result on fixed drops from the training side, the same for every seed."""
+    results = []
+    for index in range(VALIDATION_EPISODES):
+        scenario = plan.scenarios[index * len(plan.scenarios) // VALIDATION_EPISODES].replace(
+            sensitivity=True
+        )
+        episode = Episode.draw(scenario, np.random.default_rng(index), drops=plan.drops)
+        if scenario.tracking:
+            actions = (policy.predict(episode.observe())[0] for _ in range(scenario.episode_steps))
+            results.append(np.mean([episode.advance(checked_action(scenario, action)) for action in actions]))
+        else:
+            results.append(policy.solve(episode.problem).objective)
+    return float(np.mean(results))
+
+
+@contextlib.contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    """The network is too small to gain from threads, and their number would change the rounding."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # the chances of hopeless moves are denormal, and ten times as slow
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_flush_denormal(False)
+
+
+def advance(work: tuple[Plan, State]) -> State:
+    """Run the next stage."""
+    plan, state = work
+    training, stage, began = plan.training, len(state.curve), time.perf_counter()
+    last = state.curve[-1] if state.curve else {"steps": 0, "labels": 0, "seconds": 0.0}
+    rng = np.random.default_rng([state.seed, stage])
+    interval = stage - 1 - plan.rounds
+    assert training.steps is not None and training.interval is not None
+    steps = min(training.interval, training.steps - interval * training.interval) if interval >= 0 else 0
+    progress = max(0, interval) / max(1, plan.stages - 2 - plan.rounds)
+    demonstrations = state.demonstrations
+    with _one_torch_thread():
+        model = build_model(
+            plan, int(rng.integers(2**31)), training.learning_rate * (1 - 0.9 * progress), steps
+        )
+        _restore(model, state.arrays)
+        if steps:
+            model.learn(steps)
+        elif stage:
+            if plan.teacher is not None:
+                teacher = plan.teacher.reseeded(int(rng.integers(2**32)))
+                count = max(1, training.labels // plan.rounds)
+                new = imitation.demonstrate(plan, teacher, model.policy if stage > 1 else None, count, rng)
+                demonstrations = {
+                    k: np.concatenate([demonstrations.get(k, v[:0]), v]) for k, v in new.items()
+                }
+            imitation.fit(model.policy, demonstrations, rng)
+            _set_weights(model, model.policy.shared.state_dict())
+    state = State(state.seed, _arrays(model), state.curve, demonstrations)
+    row = {
+        "stage": training.algo if steps else "imitation" if stage else "start",
+        "labels": len(demonstrations["labels"]) if stage and not steps else last["labels"],
+        "steps": last["steps"] + model.num_timesteps,
+        "validation": _validate(
+            plan, Policy(weights_of(state), {"continuous": plan.scenarios[0].bits is None}, 0)
+        ),
+        "seconds": last["seconds"] + time.perf_counter() - began,
+    }
+    return state._replace(curve=[*state.curve, row])

@@ -1,0 +1,6 @@
+"""Run with --help to see the options."""
+
+from agents.cli.train import main
+
+if __name__ == "__main__":
+    main()
