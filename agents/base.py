@@ -64,6 +64,8 @@ class Agent(abc.ABC):
 
     def bind(self, env: Any) -> Self:
         """Attach the env (single or vector) that `predict` will act in."""
+        if not hasattr(getattr(env, "unwrapped", None), "scenario"):
+            raise InputError(f"env must come from gym.make or gym.make_vec with a SIM id, got {type(env).__name__}")
         self.check(env.unwrapped.scenario)
         self._env = env.unwrapped
         return self
@@ -71,18 +73,14 @@ class Agent(abc.ABC):
     def solve(self, problem: Problem, start: Any = None) -> Solution:
         """The best configuration found, from random codes or from `start`: a `Solution` or an (L, N) array."""
         if not isinstance(problem, Problem):
-            raise InputError(
-                f"solve takes a Problem, such as env.unwrapped.problem, got {type(problem).__name__}"
-            )
+            raise InputError(f"solve takes a Problem, such as env.unwrapped.problem, got {type(problem).__name__}")
         self.check(problem.scenario)
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         if isinstance(start, Solution):
             start = problem.nearest(start.phases)
         with SmallMatrices(problem.stack.atoms):
-            record = Record(
-                problem, problem.random_configuration(rng) if start is None else problem.checked(start)
-            )
+            record = Record(problem, problem.random_configuration(rng) if start is None else problem.checked(start))
             self.search(record, rng, warm=start is not None)
         return problem.solution(record.configuration, record.score, record.history)
 
@@ -92,11 +90,7 @@ class Agent(abc.ABC):
 
     @abc.abstractmethod
     def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
+        self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
         """The action for one observation or a batch, and the state to pass back with the next."""
 
@@ -107,9 +101,7 @@ class Agent(abc.ABC):
         """
         problem = episode.problem
         phases = self.solve(problem, episode.configuration).phases
-        offsets = np.angle(
-            (np.exp(1j * phases).conj() * episode.score.wave.phasors).sum(axis=1, keepdims=True)
-        )
+        offsets = np.angle((np.exp(1j * phases).conj() * episode.score.wave.phasors).sum(axis=1, keepdims=True))
         return problem.nearest(phases + problem.phases(problem.nearest(offsets)))
 
 
@@ -141,17 +133,11 @@ class Solver(Agent):
         return action_of(configuration)
 
     def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
+        self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
         """The solution for the bound env's users. It is computed again only when they change."""
         if self._env is None:
-            raise InputError(
-                "a solver needs the env to predict: use agents.make(name, env=env) or agent.bind(env)"
-            )
+            raise InputError("a solver needs the env to predict: use agents.make(name, env=env) or agent.bind(env)")
         episodes = getattr(self._env, "episodes", None) or [self._env.episode]
         actions = np.stack([self._plan(index, episode) for index, episode in enumerate(episodes)])
         return actions if observation["time_left"].ndim == 2 else actions[0], state

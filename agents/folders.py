@@ -67,9 +67,7 @@ def claim(
             if not resume:
                 raise InputError(f"{folder} holds an earlier run; go on with --resume, or {advice}")
             if changes := sorted(_differences(stored.get("settings"), wanted["settings"])):
-                raise InputError(
-                    f"{folder} was made with other settings ({'; '.join(changes[:3])}); {advice}"
-                )
+                raise InputError(f"{folder} was made with other settings ({'; '.join(changes[:3])}); {advice}")
             yield stored
             return
         if earlier and not overwrite:

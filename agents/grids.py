@@ -26,10 +26,7 @@ def expand(scenario: Scenario, grid: Grid) -> list[Scenario]:
             raise InputError(f"the grid needs a list of values for {name}, got {values!r}")
     if math.prod(map(len, grid.values())) > MAX_POINTS:
         raise InputError(f"the grid has more than {MAX_POINTS:,} points")
-    return [
-        scenario.replace(**dict(zip(grid, values, strict=True)))
-        for values in itertools.product(*grid.values())
-    ]
+    return [scenario.replace(**dict(zip(grid, values, strict=True))) for values in itertools.product(*grid.values())]
 
 
 def values_of(scenarios: Sequence[Scenario], grid: Grid) -> dict[str, list[Any]]:

@@ -70,8 +70,6 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
         require_known("agent", text, AGENTS)
     options = {"seed": seed, **written, **options}
     for option in options:
-        require_known(
-            f"option of {text}", option, list(inspect.signature(factory).parameters)[len(arguments) :]
-        )
+        require_known(f"option of {text}", option, list(inspect.signature(factory).parameters)[len(arguments) :])
     agent = factory(*arguments, **options)
     return agent if env is None else agent.bind(env)

@@ -12,19 +12,17 @@ from sim_env.errors import InputError, require_whole
 from sim_env.observation import Observation, checked_action
 from sim_env.scenario import MAX_STEPS
 
-SOLVE_STEPS = 128
-
 
 class SteppingAgent(Agent):
     """`solve` plays one episode on the problem, and returns its best step.
 
     Args:
-        steps: Length of that episode. In an env, the env's `episode_steps` applies.
+        steps: Length of that episode. By default, and always in an env, the scenario's `episode_steps`.
     """
 
-    def __init__(self, seed: int | None = None, steps: int = SOLVE_STEPS) -> None:
+    def __init__(self, seed: int | None = None, steps: int | None = None) -> None:
         super().__init__(seed)
-        self.steps = require_whole("steps", steps, 1, MAX_STEPS)
+        self.steps = None if steps is None else require_whole("steps", steps, 1, MAX_STEPS)
 
     @abc.abstractmethod
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
@@ -38,7 +36,7 @@ class SteppingAgent(Agent):
         """Play one episode with still users and free switches."""
         problem = copy.copy(record.problem)
         problem.scenario = scenario = problem.scenario.replace(
-            episode_steps=self.steps, sensitivity=True, speed_mps=0, switch_cost=0
+            episode_steps=self.steps or problem.scenario.episode_steps, sensitivity=True, speed_mps=0, switch_cost=0
         )
         episode = Episode(problem, rng, record.configuration)
         memory: dict[str, Any] = {}
@@ -47,11 +45,7 @@ class SteppingAgent(Agent):
             record.offer(episode.configuration, episode.score)
 
     def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
+        self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
         """The next action. These agents search by sampling, so `deterministic=True` does worse.
 
@@ -59,9 +53,7 @@ class SteppingAgent(Agent):
         which it drops when an observation shows that a new episode has begun.
         """
         if not isinstance(observation, dict) or "sensitivity" not in observation:
-            raise InputError(
-                "this agent acts on the sensitivities: it needs the env's dict with sensitivity=True"
-            )
+            raise InputError("this agent acts on the sensitivities: it needs the env's dict with sensitivity=True")
         single = observation["time_left"].ndim == 1
         batch = {key: value[None] for key, value in observation.items()} if single else observation
         starts = batch["time_left"][:, 0] == 1
@@ -70,9 +62,7 @@ class SteppingAgent(Agent):
         memories = state or self._memory
         if memories is None or len(memories) != len(starts):
             memories = [{}] * len(starts)
-        self._memory = tuple(
-            {} if start else dict(memory) for start, memory in zip(starts, memories, strict=True)
-        )
+        self._memory = tuple({} if start else dict(memory) for start, memory in zip(starts, memories, strict=True))
         rng = None if deterministic else self.rng
         actions = [
             self.act({key: value[index] for key, value in batch.items()}, memory, rng)

@@ -60,9 +60,7 @@ class Workers:
             return (_run(function, 0, item)[1] for item in items)
         return self._on_cores(function, enumerate(items))
 
-    def _on_cores(
-        self, function: Callable[[Any], Result], items: Iterator[tuple[int, Any]]
-    ) -> Iterator[Result]:
+    def _on_cores(self, function: Callable[[Any], Result], items: Iterator[tuple[int, Any]]) -> Iterator[Result]:
         open_items: dict[int, Any] = {}
 
         def calls() -> Iterator[Any]:
@@ -72,9 +70,7 @@ class Workers:
 
         deaths = 0
         while True:
-            parallel = joblib.Parallel(
-                self.count, return_as="generator_unordered", batch_size=1, max_nbytes=None
-            )
+            parallel = joblib.Parallel(self.count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
             try:
                 for key, result in parallel(calls()):
                     del open_items[key]
@@ -84,9 +80,7 @@ class Workers:
             except TerminatedWorkerError as error:
                 deaths += 1
                 if deaths == _RESTARTS:
-                    raise WorkerError(
-                        "the workers keep dying, perhaps for lack of memory; try --workers 1"
-                    ) from error
+                    raise WorkerError("the workers keep dying, perhaps for lack of memory; try --workers 1") from error
 
     def _on_cluster(self, function: Callable[[Any], Result], items: Iterator[Any]) -> Iterator[Result]:
         arriving = self._dask.as_completed(loop=self._client.loop)
@@ -105,6 +99,4 @@ class Workers:
         except InputError:
             raise
         except Exception as error:
-            raise WorkerError(
-                f"the cluster at {self.scheduler} failed: {type(error).__name__}: {error}"
-            ) from error
+            raise WorkerError(f"the cluster at {self.scheduler} failed: {type(error).__name__}: {error}") from error

@@ -77,9 +77,7 @@ class PlainSystem:
         a = self.feed * amplitudes
         for layer, P in enumerate(cascades):
             B = (P.conj().T @ M @ P) * (a.conj() @ a.T)
-            phasors[layer] = self._admm(
-                B, (a.conj() * (P.conj().T @ pulls)).sum(axis=1), phasors[layer], penalty
-            )
+            phasors[layer] = self._admm(B, (a.conj() * (P.conj().T @ pulls)).sum(axis=1), phasors[layer], penalty)
             a = self.between @ (phasors[layer][:, None] * a)
         return np.angle(phasors), amplitudes**2
 

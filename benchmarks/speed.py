@@ -52,7 +52,8 @@ def step() -> None:
         steps = [stepper(channel=channel, sensitivity=on) for on in (False, True)]
         unit, bare, full = fastest(plain, *steps, calls=200, rounds=25)
         print(
-            f"step, {channel}: {bare / unit:.2f} units without sensitivities, {full / unit:.2f} with (unit {unit * 1e6:.0f} µs)"
+            f"step, {channel}: {bare / unit:.2f} units without sensitivities, "
+            f"{full / unit:.2f} with (the unit is {unit * 1e6:.0f} µs)"
         )
 
 
@@ -63,14 +64,10 @@ def anneal() -> None:
         for seed in range(4):
             problem = Problem.draw(Scenario(channel=channel, bits=bits), seed)
             start = problem.phases(problem.random_configuration(np.random.default_rng(seed)))
-            solves = [
-                functools.partial(agents.make(name, 0).solve, problem) for name in ("anneal", "wmmse-admm")
-            ]
+            solves = [functools.partial(agents.make(name, 0).solve, problem) for name in ("anneal", "wmmse-admm")]
             total += fastest(functools.partial(PlainSystem(problem).expert, start), *solves, rounds=1)
         ratios = total / total[0]
-        print(
-            f"{channel}, {bits} bits: anneal takes {ratios[1]:.2f} plain expert solves, wmmse-admm {ratios[2]:.2f}"
-        )
+        print(f"{channel}, {bits} bits: anneal takes {ratios[1]:.2f} plain expert solves, wmmse-admm {ratios[2]:.2f}")
 
 
 def sdr() -> None:
@@ -91,12 +88,11 @@ def scaling() -> None:
     """How a step's time grows with N and with L, for 8 users."""
     for channel, on in itertools.product(CHANNELS, (False, True)):
         sizes = ((100, 8), (1024, 8), (100, 16), (100, 32))
-        steps = [
-            stepper(channel=channel, sensitivity=on, users=8, atoms=n, layers=layers) for n, layers in sizes
-        ]
+        steps = [stepper(channel=channel, sensitivity=on, users=8, atoms=n, layers=layers) for n, layers in sizes]
         small, large, deep, deeper = fastest(*steps, calls=3)
         print(
-            f"scaling, {channel}, sensitivity={on}: 100 to 1,024 atoms as N^{np.log(large / small) / np.log(10.24):.2f}; "
+            f"scaling, {channel}, sensitivity={on}: 100 to 1,024 atoms as "
+            f"N^{np.log(large / small) / np.log(10.24):.2f}; "
             f"8 to 16 to 32 layers {deep / small:.2f} and {deeper / deep:.2f} times"
         )
 
@@ -109,7 +105,8 @@ def fft() -> None:
         forward = fastest(*(functools.partial(stack.forward, phasors) for stack in stacks), calls=3)
         backward = fastest(*(functools.partial(stack.propagate, rows) for stack in stacks))
         print(
-            f"fft, {side**2} atoms: {forward[0] / forward[1]:.1f} times as fast forward, {backward[0] / backward[1]:.1f} backward"
+            f"fft, {side**2} atoms: {forward[0] / forward[1]:.1f} times as fast forward, "
+            f"{backward[0] / backward[1]:.1f} backward"
         )
 
 
@@ -143,21 +140,14 @@ def training() -> None:
 
     torch.set_num_threads(1)
     scenario = Scenario()
-    ours = stages.build_model(
-        Plan(agents.Training().resolved(scenario), [scenario], None, None, 0, "cpu"), 0, 1e-4
-    )
+    ours = stages.build_model(Plan(agents.Training().resolved(scenario), [scenario], None, None, 0, "cpu"), 0, 1e-4)
     ours.learn(1)
     speeds = []
-    for model, steps in (
-        (ours, 16_384),
-        (PPO("MultiInputPolicy", gym.make("SIM-Downlink-v0"), device="cpu"), 2048),
-    ):
+    for model, steps in ((ours, 16_384), (PPO("MultiInputPolicy", gym.make("SIM-Downlink-v0"), device="cpu"), 2048)):
         began = time.perf_counter()
         model.learn(steps)
         speeds.append(model.num_timesteps / (time.perf_counter() - began))
-    print(
-        f"training: {speeds[0] / speeds[1]:.0f} times stock PPO ({speeds[0]:.0f} and {speeds[1]:.1f} steps a second)"
-    )
+    print(f"training: {speeds[0] / speeds[1]:.0f} times stock PPO ({speeds[0]:.0f} and {speeds[1]:.1f} steps a second)")
 
 
 def workers() -> None:
@@ -165,9 +155,7 @@ def workers() -> None:
 
     def sweep(drops: int, count: int, agent: str = "wmmse-admm") -> float:
         began = time.perf_counter()
-        agents.evaluate(
-            [agent], "SIM-Downlink-Sector-v0", drops=drops, grid={"layers": (3, 4, 5)}, workers=count
-        )
+        agents.evaluate([agent], "SIM-Downlink-Sector-v0", drops=drops, grid={"layers": (3, 4, 5)}, workers=count)
         return time.perf_counter() - began
 
     sweep(2, 1)
@@ -180,18 +168,14 @@ def workers() -> None:
     extra = []
     for drops in (30, 300):
         tracemalloc.start()
-        results = agents.evaluate(["random"], "SIM-Downlink-Sector-v0", drops=drops)
+        _held = agents.evaluate(["random"], "SIM-Downlink-Sector-v0", drops=drops)
         held, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         extra.append(peak - held)
-    print(
-        f"drops: ten times as many need {extra[1] / extra[0]:.2f} times the memory beyond the {len(results.rows)} results"
-    )
+    print(f"drops: ten times as many need {extra[1] / extra[0]:.2f} times the memory beyond their results")
 
 
-BENCHMARKS = {
-    function.__name__: function for function in (step, anneal, sdr, scaling, fft, memory, training, workers)
-}
+BENCHMARKS = {function.__name__: function for function in (step, anneal, sdr, scaling, fft, memory, training, workers)}
 
 if __name__ == "__main__":
     with threadpool_limits(1):

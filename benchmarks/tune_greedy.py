@@ -19,9 +19,10 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "1 bit": ("SIM-Downlink-Sector-v0", {"bits": 1}),
     "2 bits": ("SIM-Downlink-Sector-v0", {"bits": 2}),
     "finer": ("SIM-Downlink-Sector-v0", {"bits": 3}),
-    "continuous": ("SIM-Downlink-Sector-v0", {"bits": None}),
-    "tracking": ("SIM-Downlink-Mobile-v0", {}),
 }
+CASES |= {f"{name}, long": (env, {**settings, "episode_steps": 128}) for name, (env, settings) in CASES.items()}
+CASES["continuous"] = ("SIM-Downlink-Sector-v0", {"bits": None, "episode_steps": 128})
+CASES["tracking"] = ("SIM-Downlink-Mobile-v0", {})
 GENERATIONS, POPULATION, ELITE, DROPS = 24, 24, 7, 5
 
 
@@ -52,9 +53,7 @@ def tune(case: str) -> Rule:
         seeds = rng.integers(2**32, size=2 if scenario.tracking else DROPS).tolist()
         drops = [(Problem.draw(scenario, seed), seed) for seed in seeds]
         trials = centre + spread * rng.standard_normal((POPULATION, *centre.shape))
-        merits = np.array(
-            [np.mean([merit(case, as_rule(trial), *drop) for drop in drops]) for trial in trials]
-        )
+        merits = np.array([np.mean([merit(case, as_rule(trial), *drop) for drop in drops]) for trial in trials])
         elite = trials[np.argsort(-merits)[:ELITE]]
         spread = 0.8 * spread + 0.2 * np.sqrt(((elite - centre) ** 2).mean(axis=0))
         centre = 0.3 * centre + 0.7 * elite.mean(axis=0)

@@ -27,5 +27,5 @@ for _id in SCENARIOS:
         _id,
         entry_point="sim_env.env:SimDownlinkEnv",
         vector_entry_point="sim_env.vector:SimDownlinkVectorEnv",
-        kwargs={"scenario": named_scenario(_id)},
+        kwargs={"preset": _id},
     )

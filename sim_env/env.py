@@ -13,21 +13,18 @@ from sim_env.files.channels import ChannelSource, drops_for
 from sim_env.observation import Observation
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem, stack_of
-from sim_env.scenario import Scenario
+from sim_env.scenario import Scenario, named_scenario
 
 
 def prepare(
-    scenario: Scenario | None,
-    channels: ChannelSource | None,
-    render_mode: str | None,
-    settings: dict[str, Any],
+    scenario: Scenario, channels: ChannelSource | None, render_mode: str | None, settings: dict[str, Any]
 ) -> tuple[Scenario, Sequence[Channels] | None]:
     """Check the arguments that the single and the vector env share."""
-    if scenario is not None and not isinstance(scenario, Scenario):
+    if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario (load_scenario reads a file), got {scenario!r}")
     if render_mode is not None:
         require_known("render mode", render_mode, SimDownlinkEnv.metadata["render_modes"])
-    scenario = (scenario or Scenario()).replace(**settings)
+    scenario = scenario.replace(**settings)
     stack_of(scenario)
     return scenario, None if channels is None else drops_for(scenario, channels)
 
@@ -55,6 +52,7 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
         channels: Your own drops, to draw from in place of the channel model: a file, an array,
             or what `load_channels` returns.
         render_mode: None or "rgb_array".
+        preset: The id whose settings apply without `scenario`. `gym.make` fills it in.
         **settings: Any field of `Scenario`.
     """
 
@@ -65,9 +63,10 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
         scenario: Scenario | None = None,
         channels: ChannelSource | None = None,
         render_mode: str | None = None,
+        preset: str = "SIM-Downlink-v0",
         **settings: Any,
     ) -> None:
-        self.scenario, self._drops = prepare(scenario, channels, render_mode, settings)
+        self.scenario, self._drops = prepare(scenario or named_scenario(preset), channels, render_mode, settings)
         self.render_mode = render_mode
         self.action_space = observation.action_space(self.scenario)
         self.observation_space = observation.observation_space(self.scenario)  # type: ignore[assignment]

@@ -9,7 +9,7 @@ from sim_env import users
 from sim_env.errors import InputError, require_known
 from sim_env.observation import Observation, observe
 from sim_env.physics.channels import Channels
-from sim_env.physics.numerics import IntArray, SmallMatrices
+from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario
 
@@ -33,7 +33,9 @@ class Episode:
             raise InputError("moving users need positions, not covariances; set speed_mps=0 to use these")
         self.problem = problem
         self.configuration = problem.random_configuration(rng) if start is None else start
-        self._headings = rng.uniform(-np.pi, np.pi, self.scenario.users) if self.scenario.speed_mps else None
+        self._headings: RealArray | None = None
+        if self.scenario.speed_mps:
+            self._headings = rng.uniform(-np.pi, np.pi, self.scenario.users)
         self._one_thread = SmallMatrices(self.scenario.atom_count)
         self.shortlist: IntArray | None = problem.groups[0] if self.scenario.sensitivity else None
         self.steps = 0

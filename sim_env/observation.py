@@ -32,19 +32,13 @@ def observation_space(scenario: Scenario) -> spaces.Dict:
     """The bounds and sizes of what `observe` returns. Every entry is flat float32."""
     size, users, levels = scenario.layers * scenario.atom_count, scenario.users, scenario.levels
     boxes = {"phases": (-1.0, 1.0, size)} if levels is None else {"codes": (0, levels - 1, size)}
-    boxes |= {
-        "gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, users**2),
-        "powers": (0, 1, users),
-        "time_left": (0, 1, 1),
-    }
+    boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, users**2), "powers": (0, 1, users), "time_left": (0, 1, 1)}
     if scenario.tracking:
         boxes["switch_cost"] = (0, _LARGE, 1)
     if scenario.sensitivity:
         boxes |= {"shortlist": (0, 1, users), "shortlist_rates": (0, _LARGE, users)}
         boxes |= dict.fromkeys(VIEWS, (-_LARGE, _LARGE, size * (levels or 1)))
-    return spaces.Dict(
-        {key: spaces.Box(low, high, (n,), np.float32) for key, (low, high, n) in boxes.items()}
-    )
+    return spaces.Dict({key: spaces.Box(low, high, (n,), np.float32) for key, (low, high, n) in boxes.items()})
 
 
 def checked_action(scenario: Scenario, action: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
@@ -80,9 +74,7 @@ def observe(
     """New arrays that describe a scored configuration. Without a shortlist, they have no sensitivities."""
     wave, levels = score.wave, problem.levels
     observation = (
-        {"phases": action_of(configuration)}
-        if levels is None
-        else {"codes": configuration.astype("f").ravel()}
+        {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
     )
     observation["gains"] = _log_snr(wave.gains, problem.budget / problem.noise)
     observation["powers"] = (score.powers / problem.budget).astype(np.float32)

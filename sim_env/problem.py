@@ -143,9 +143,7 @@ class Problem:
     def score(self, configuration: Any, powers: Any = None) -> Solution:
         """Score codes or phases, at the best powers for them unless `powers` (watts) are given."""
         checked = self.checked(configuration)
-        return self.solution(
-            checked, self.evaluate(checked, None if powers is None else self._checked_powers(powers))
-        )
+        return self.solution(checked, self.evaluate(checked, None if powers is None else self._checked_powers(powers)))
 
     def ergodic_rates(self, solution: Solution, draws: int = 10_000, seed: Any = 0) -> RealArray:
         """Each user's true ergodic rate by Monte Carlo, in bit/s/Hz, shape (K,)."""
@@ -173,18 +171,14 @@ class Problem:
         array = require_array(name, configuration)
         if array.shape != self.shape:
             raise InputError(f"{name} must have shape {self.shape} (layers, atoms), got {array.shape}")
-        return (
-            array.astype(float, order="C") if self.levels is None else checked_codes(name, array, self.levels)
-        )
+        return array.astype(float, order="C") if self.levels is None else checked_codes(name, array, self.levels)
 
     def _checked_powers(self, powers: Any) -> RealArray:
         array = require_array("powers", powers).astype(float)
         if array.shape != (self.scenario.users,):
             raise InputError(f"powers must have shape ({self.scenario.users},), got {array.shape}")
         if array.min() < 0 or array.sum() > self.budget * (1 + 1e-6):
-            raise InputError(
-                f"powers must not be negative or sum to more than {self.budget:g} W, got {array}"
-            )
+            raise InputError(f"powers must not be negative or sum to more than {self.budget:g} W, got {array}")
         return array
 
     # The methods below are for solvers' inner loops, and do not check their arguments.
@@ -247,9 +241,7 @@ class Problem:
         """
         if self.kind != rates.MAX_MIN:
             return self.target(score)
-        prices = power.max_min_prices(
-            score.wave.gains * (self.budget / self.noise), score.powers / self.budget
-        )
+        prices = power.max_min_prices(score.wave.gains * (self.budget / self.noise), score.powers / self.budget)
         return Target(rates.PROPORTIONAL_FAIR, prices * len(prices), score.powers, self.noise)
 
     def guide(self, score: Score, group: IntArray) -> Target:
@@ -260,9 +252,7 @@ class Problem:
         """
         if self.kind == rates.SUM_RATE:
             return self.equal_target(group)._replace(weights=self._relative_weights)
-        slopes = (
-            self.smooth_target(score).weights * (score.powers > 0) / (score.user_rates + rates.RATE_FLOOR)
-        )
+        slopes = self.smooth_target(score).weights * (score.powers > 0) / (score.user_rates + rates.RATE_FLOOR)
         return Target(rates.SUM_RATE, slopes / (slopes.mean() or 1.0), score.powers, self.noise)
 
     @functools.cached_property
@@ -271,9 +261,7 @@ class Problem:
         if self.kind != rates.SUM_RATE:
             return [np.arange(self.scenario.users)]
         with SmallMatrices(self.stack.atoms):
-            return rank_groups(
-                self.stack, self.fast_channels, self.weights, self.budget / self.noise, self.levels
-            )
+            return rank_groups(self.stack, self.fast_channels, self.weights, self.budget / self.noise, self.levels)
 
     @functools.cached_property
     def fast_channels(self) -> Channels:

@@ -41,9 +41,7 @@ def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
             axes.text(azimuth, 3 + 4 * (rank % 2), str(user), ha="center", va="center", fontsize=8, bbox=box)
     elif problem.positions is not None:
         axes.text(0, 5, "isotropic scattering: users have no direction", ha="center", fontsize=8)
-    axes.set(
-        xlim=(-90, 90), ylim=(_FLOOR_DB, 11), xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)"
-    )
+    axes.set(xlim=(-90, 90), ylim=(_FLOOR_DB, 11), xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)")
     if len(served) <= 8:
         axes.legend(loc="lower center", ncols=min(len(served), 4), fontsize=7, columnspacing=0.8)
 
@@ -53,7 +51,7 @@ def picture(problem: Problem, solution: Solution) -> np.ndarray:
     scenario = problem.scenario
     figure = Figure((8.96, 5.6), dpi=100, layout="constrained")
     canvas = FigureCanvasAgg(figure)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 3)).flat
     rows = math.ceil(scenario.layers / 12)
     panels = top.subplots(rows, math.ceil(scenario.layers / rows), squeeze=False).ravel()
     for panel in panels:

@@ -191,12 +191,7 @@ SETTINGS = tuple(field.name for field in dataclasses.fields(Scenario))
 SCENARIOS: dict[str, dict[str, Any]] = {
     "SIM-Downlink-v0": {},
     "SIM-Downlink-Sector-v0": {"channel": "sector"},
-    "SIM-Downlink-Mobile-v0": {
-        "channel": "sector",
-        "speed_mps": 1.5,
-        "switch_cost": 0.02,
-        "episode_steps": 64,
-    },
+    "SIM-Downlink-Mobile-v0": {"channel": "sector", "speed_mps": 1.5, "switch_cost": 0.02, "episode_steps": 64},
 }
 
 

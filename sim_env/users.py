@@ -16,9 +16,7 @@ def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
     half_angle = scenario.half_sector_deg if scenario.channel == "sector" else 180.0
     uniform = rng.random((scenario.users, 2))  # row by row, so that adding a user keeps the others
     inner, outer = scenario.min_distance_m**2, scenario.max_distance_m**2
-    return np.stack(
-        [np.sqrt(inner + uniform[:, 0] * (outer - inner)), half_angle * (2 * uniform[:, 1] - 1)], 1
-    )
+    return np.stack([np.sqrt(inner + uniform[:, 0] * (outer - inner)), half_angle * (2 * uniform[:, 1] - 1)], 1)
 
 
 def checked_positions(scenario: Scenario, positions: Any) -> RealArray:

@@ -15,7 +15,7 @@ from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.channels import ChannelSource
 from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
-from sim_env.scenario import Scenario
+from sim_env.scenario import Scenario, named_scenario
 
 
 def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
@@ -30,7 +30,7 @@ class SimDownlinkVectorEnv(VectorEnv):
 
     Args:
         autoreset_mode: "NextStep" (Gymnasium's default) or "SameStep".
-        scenario, channels, render_mode, **settings: As for the single env.
+        scenario, channels, render_mode, preset, **settings: As for the single env.
     """
 
     metadata: dict[str, Any] = {**SimDownlinkEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -42,10 +42,11 @@ class SimDownlinkVectorEnv(VectorEnv):
         channels: ChannelSource | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        preset: str = "SIM-Downlink-v0",
         **settings: Any,
     ) -> None:
         self.num_envs = require_whole("num_envs", num_envs, 1, 2**16)
-        self.scenario, self._drops = prepare(scenario, channels, render_mode, settings)
+        self.scenario, self._drops = prepare(scenario or named_scenario(preset), channels, render_mode, settings)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         require_known("autoreset mode", mode, ("NextStep", "SameStep"))
         self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(mode)}
@@ -73,9 +74,7 @@ class SimDownlinkVectorEnv(VectorEnv):
         self._rngs = rngs
         return self._report()
 
-    def step(
-        self, actions: np.ndarray
-    ) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: np.ndarray) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every episode. One refused action leaves all of them as they were."""
         if not self.episodes:
             raise gym.error.ResetNeeded("there are no users yet: call reset() first")
@@ -85,21 +84,12 @@ class SimDownlinkVectorEnv(VectorEnv):
             return observations, np.zeros(self.num_envs), never, never.copy(), infos
         configurations = observation.checked_action(self.scenario, actions, (self.num_envs,))
         with SmallMatrices(self.scenario.atom_count):
-            rewards = np.array(
-                [e.advance(chosen) for e, chosen in zip(self.episodes, configurations, strict=True)]
-            )
+            rewards = np.array([e.advance(chosen) for e, chosen in zip(self.episodes, configurations, strict=True)])
             observations, infos = self._report()
         over = self.episodes[0].over
         if over and self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
-            last = [
-                {key: batch[index] for key, batch in observations.items()} for index in range(self.num_envs)
-            ]
-            final = {
-                "final_obs": np.array(last),
-                "_final_obs": ~never,
-                "final_info": infos,
-                "_final_info": ~never,
-            }
+            last = [{key: batch[index] for key, batch in observations.items()} for index in range(self.num_envs)]
+            final = {"final_obs": np.array(last), "_final_obs": ~never, "final_info": infos, "_final_info": ~never}
             observations, infos = self.reset()
             infos |= final
         return observations, rewards, never, np.full(self.num_envs, over), infos

@@ -76,9 +76,7 @@ class Sweep(Compare):
     def run(self, command: str, grid: dict[str, list[Any]] | None = None) -> None:
         """Evaluate over the grid."""
         if not self.grid or self.out is None:
-            raise InputError(
-                "a sweep needs --grid and --out, as in: sweep --grid layers=1..7 bits=1,2 --out DIR"
-            )
+            raise InputError("a sweep needs --grid and --out, as in: sweep --grid layers=1..7 bits=1,2 --out DIR")
         super().run(command, parse_grid(self.grid))
 
 

@@ -69,9 +69,7 @@ def _scenario_flags() -> type:
         )
         flag = tyro.conf.arg(help=helps[setting.name], help_behavior_hint=f"(usually {setting.default})")
         fields.append((setting.name, Annotated[str | None, words, flag], None))
-    return dataclasses.make_dataclass(
-        "Settings", fields, namespace={"__doc__": "These override --env and --scenario."}
-    )
+    return dataclasses.make_dataclass("Settings", fields, namespace={"__doc__": "These override --env and --scenario."})
 
 
 if TYPE_CHECKING:
@@ -104,9 +102,7 @@ class System:
 
     def build(self) -> tuple[Scenario, list[Channels] | None]:
         """The scenario, and the own drops if there are any."""
-        flags = {
-            name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None
-        }
+        flags = {name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None}
         stored = {} if self.scenario is None else read_settings(self.scenario)
         scenario = named_scenario(self.env, **{**stored, **flags})
         if self.channels is None:
@@ -115,9 +111,7 @@ class System:
             return scenario, None
         ends = re.fullmatch(r"(-?\d+)?:(-?\d+)?", self.channel_drops or ":")
         if not ends:
-            raise InputError(
-                f"--channel-drops must be START:STOP, such as 0:80 or 80:, got {self.channel_drops!r}"
-            )
+            raise InputError(f"--channel-drops must be START:STOP, such as 0:80 or 80:, got {self.channel_drops!r}")
         return scenario, load_channels(
             self.channels,
             scenario,

@@ -49,15 +49,9 @@ def command_line(name: str, words: Sequence[str]) -> str:
 def progress_bar(title: str) -> Iterator[Callable[..., None]]:
     """Gives a function of (finished, total). Away from a terminal it prints a line at every tenth."""
     console = Console(stderr=True)
-    columns = (
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-    )
+    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
     times = (bars.TimeElapsedColumn(), bars.TimeRemainingColumn())
-    with bars.Progress(
-        *columns, *times, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    with bars.Progress(*columns, *times, console=console, transient=True, disable=not console.is_terminal) as bar:
         task, tenths = bar.add_task(title, total=None), -1
 
         def update(finished: int, total: int, line: str | None = None) -> None:
@@ -90,10 +84,7 @@ def clear_errors() -> Iterator[None]:
             warnings.filterwarnings("ignore", r"\d+ tasks? .*(cancelled|executed)", module="joblib")
             yield
     except KeyboardInterrupt:
-        print(
-            "stopped. Finished work is saved: run the command again (training: with --resume)",
-            file=sys.stderr,
-        )
+        print("stopped. Finished work is saved: run the command again (training: with --resume)", file=sys.stderr)
         sys.exit(130)
     except (InputError, WorkerError, OSError, MemoryError) as error:
         own_text = isinstance(error, OSError) and error.strerror and not error.filename

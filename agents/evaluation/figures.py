@@ -23,13 +23,7 @@ from sim_env.problem import Problem
 from sim_env.render import draw_beams
 from sim_env.scenario import Scenario
 
-_STYLE: Any = {
-    "text.parse_math": False,
-    "pdf.fonttype": 42,
-    "axes.grid": True,
-    "grid.alpha": 0.3,
-    "font.size": 9,
-}
+_STYLE: Any = {"text.parse_math": False, "pdf.fonttype": 42, "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9", "#777777")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "mps": "m/s", "seconds": "s"}
@@ -51,15 +45,10 @@ def look(index: int) -> dict[str, Any]:
 def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figure]:
     """A figure that is saved as PNG and PDF at the end. Its labels are plain text, never TeX."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing|constrained_layout not applied|Data has no positive"
-        )
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied|Data has no positive")
         figure = Figure(size, layout="constrained")
         yield figure
-        formats: dict[str, dict[str, Any]] = {
-            "png": {"dpi": 130},
-            "pdf": {"metadata": {"CreationDate": None}},
-        }
+        formats: dict[str, dict[str, Any]] = {"png": {"dpi": 130}, "pdf": {"metadata": {"CreationDate": None}}}
         for suffix, options in formats.items():
             content = io.BytesIO()
             figure.savefig(content, format=suffix, **options)
@@ -68,16 +57,12 @@ def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figu
 
 def legend(figure: Figure, axes: Axes) -> None:
     """One legend beside the panels, for the series of `axes`. Matplotlib would hide a name like "_mine"."""
-    series = axes.containers or axes.get_lines()
+    series: Any = axes.containers or axes.get_lines()
     if series:
-        figure.legend(
-            series, [f" {each.get_label()}" for each in series], loc="outside right upper", handlelength=3
-        )
+        figure.legend(series, [f" {each.get_label()}" for each in series], loc="outside right upper", handlelength=3)
 
 
-def plot_estimates(
-    axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int
-) -> None:
+def plot_estimates(axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int) -> None:
     """Means with their 95% intervals."""
     means, margins = np.array(estimates, dtype=float).T
     axes.errorbar(x, means, np.nan_to_num(margins), capsize=2, linewidth=1.2, label=label, **look(index))
@@ -95,11 +80,7 @@ def _field_label(name: str) -> str:
 
 
 def _panels(figure: Figure, count: int, columns: int, **options: Any) -> list[Axes]:
-    panels = (
-        figure.subplots(math.ceil(count / columns), min(count, columns), squeeze=False, **options)
-        .ravel()
-        .tolist()
-    )
+    panels = figure.subplots(math.ceil(count / columns), min(count, columns), squeeze=False, **options).ravel().tolist()
     for spare in panels[count:]:
         spare.remove()
     return panels[:count]
@@ -120,9 +101,7 @@ def _distribution(results: Results, stem: Path) -> None:
         for index, agent in enumerate(results.agents):
             values = sorted(results.values(agent, results.metric).values())
             shares = np.arange(1, len(values) + 1) / max(1, len(values))
-            axes.step(
-                values, shares, where="post", label=agent, markevery=max(1, len(values) // 6), **look(index)
-            )
+            axes.step(values, shares, where="post", label=agent, markevery=max(1, len(values) // 6), **look(index))
         axes.set(xlabel=metric_label(results.scenarios), ylabel="Share of drops at or below", ylim=(0, 1.02))
         axes.set_title(_place(results.fields(0)), fontsize=9)
         legend(figure, axes)
@@ -133,12 +112,8 @@ def _rate_against_time(results: Results, stem: Path) -> None:
         axes = figure.subplots()
         points = range(len(results.scenarios))
         for index, agent in enumerate(results.agents):
-            seconds = np.array(
-                [results.estimate(agent, "seconds", point).mean for point in points], dtype=float
-            )
-            plot_estimates(
-                axes, seconds.tolist(), [results.estimate(agent, point=p) for p in points], agent, index
-            )
+            seconds = np.array([results.estimate(agent, "seconds", point).mean for point in points], dtype=float)
+            plot_estimates(axes, seconds.tolist(), [results.estimate(agent, point=p) for p in points], agent, index)
             axes.containers[-1][0].set(linestyle="none", markersize=6)
         per = "step" if results.metric == "reward" else "solve"
         axes.set(xscale="log", xlabel=f"Time per {per} (s)", ylabel=metric_label(results.scenarios))
@@ -165,9 +140,7 @@ def _sweep(results: Results, stem: Path) -> None:
                 label = ", ".join(filter(None, [agent, place * together]))
                 estimates = [results.estimate(agent, point=curves[place][i]) for i in order]
                 series = index + together * number * len(results.agents)
-                plot_estimates(
-                    axes, [x[i] if numeric else value_text(x[i]) for i in order], estimates, label, series
-                )
+                plot_estimates(axes, [x[i] if numeric else value_text(x[i]) for i in order], estimates, label, series)
             if type(x[0]) is int and numeric:
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True))
             axes.set(xlabel=_field_label(across), ylabel=metric_label(results.scenarios))
@@ -180,9 +153,7 @@ def _beams(results: Results, stem: Path, channels: Channels | None) -> None:
     with drawing(stem, (4.2 * min(len(agents) or 1, 2), 2.9 * math.ceil((len(agents) or 1) / 2))) as figure:
         for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
             solution = results.solution(agent)
-            draw_beams(
-                axes, Problem(results.scenarios[0], channels, results.values(agent, "positions")[0]), solution
-            )
+            draw_beams(axes, Problem(results.scenarios[0], channels, results.values(agent, "positions")[0]), solution)
             axes.set_title(f"{agent}: {solution.sum_rate:.2f} bit/s/Hz", fontsize=9)
 
 
@@ -192,9 +163,7 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     if results.grid:
         _sweep(results, folder / "sweep")
         cut = len(results.scenarios) // len(next(iter(results.grid.values()))) > MAX_PANELS
-        captions = {
-            "sweep": "Means with 95% intervals." + f" Only the first {MAX_PANELS} curves are drawn." * cut
-        }
+        captions = {"sweep": "Means with 95% intervals." + f" Only the first {MAX_PANELS} curves are drawn." * cut}
     else:
         _comparison(results, folder / "comparison")
         captions = {"comparison": "Means with 95% intervals."}
@@ -203,8 +172,7 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     _beams(results, folder / "beams", first_drop)
     return captions | {
         "distribution": f"Distribution over the drops{where}.",
-        "time": "Result against computing time"
-        + (", with a mark for each point of the sweep." if where else "."),
+        "time": "Result against computing time" + (", with a mark for each point of the sweep." if where else "."),
         "beams": f"Beam patterns on drop 0{where}.",
     }
 
@@ -214,9 +182,7 @@ def save_learning_curve(curve: list[dict[str, Any]], scenario: Scenario, stem: P
     with drawing(stem) as figure:
         axes = figure.subplots()
         for index, stage in enumerate(dict.fromkeys(row["stage"] for row in curve)):
-            points = [
-                (row["labels"] + row["steps"], row["validation"]) for row in curve if row["stage"] == stage
-            ]
+            points = [(row["labels"] + row["steps"], row["validation"]) for row in curve if row["stage"] == stage]
             axes.plot(*zip(*points, strict=True), label=stage, **look(index))
         axes.set(xlabel="Labelled states and env steps", ylabel=metric_label([scenario]))
         legend(figure, axes)

@@ -25,9 +25,7 @@ def read_journal(folder: Path) -> list[dict[str, Any]]:
                 try:
                     content = json.loads(line)
                 except ValueError as error:
-                    raise InputError(
-                        f"{path} is damaged at line {number}; delete that line to redo it"
-                    ) from error
+                    raise InputError(f"{path} is damaged at line {number}; delete that line to redo it") from error
                 rows.append(unstamped(path, "trial", content))
     return rows
 
@@ -39,7 +37,5 @@ def append(folder: Path, row: dict[str, Any]) -> None:
         with path.open("ab") as file:
             file.write(json.dumps(stamped("trial", row), separators=(",", ":")).encode() + b"\n")
     except OSError as error:
-        message = (
-            f"cannot write {path}: {error.strerror}. Finished work is kept: run the command again to go on"
-        )
+        message = f"cannot write {path}: {error.strerror}. Finished work is kept: run the command again to go on"
         raise OSError(error.errno, message) from error

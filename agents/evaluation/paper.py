@@ -71,14 +71,9 @@ def _rate_figure(rates: Results, stem: Path, across: str) -> None:
                         **look(index),
                     )
                 place = {"agent": agent, "atom_pitch": pitch, "bits": _bits_name(bits)}
-                rows += [
-                    {**place, across: x, "sum_rate": e.mean, "margin": e.margin} for x, e in curve.items()
-                ]
+                rows += [{**place, across: x, "sum_rate": e.mean, "margin": e.margin} for x, e in curve.items()]
             axes.set_title(f"{agent}, pitch {pitch}" + ", not passive" * (pitch < 0.5), fontsize=9)
-            axes.set(
-                ylabel="Sum rate (bit/s/Hz)",
-                xlabel=("Layers" if across == "layers" else "Outer iteration") * row,
-            )
+            axes.set(ylabel="Sum rate (bit/s/Hz)", xlabel=("Layers" if across == "layers" else "Outer iteration") * row)
         legend(figure, panels[0, 0])
     write_csv(stem.with_suffix(".csv"), rows)
 
@@ -101,14 +96,7 @@ def _runtime_figure(timing: Results, stem: Path) -> None:
                 for count, (mean, margin) in zip(layers, times, strict=True):
                     rate = timing.estimate(agent, point=_point(timing, layers=count, atom_pitch=pitch)).mean
                     rows.append(
-                        dict(
-                            agent=agent,
-                            atom_pitch=pitch,
-                            layers=count,
-                            seconds=mean,
-                            margin=margin,
-                            sum_rate=rate,
-                        )
+                        dict(agent=agent, atom_pitch=pitch, layers=count, seconds=mean, margin=margin, sum_rate=rate)
                     )
             axes.set(yscale="log", xlabel="Layers", ylabel="Time per outer iteration (s)")
             axes.set_title(f"Pitch {pitch}", fontsize=9)
@@ -120,10 +108,7 @@ def _claims(rates: Results, timing: Results, pitch: float) -> dict[str, tuple[st
     """What each claim comes to at one pitch, for the expert unless it says otherwise, and whether it holds."""
 
     def rate(bits: int | None, layers: int = LAYERS[-1], agent: str = EXPERT) -> float:
-        return (
-            rates.estimate(agent, point=_point(rates, layers=layers, bits=bits, atom_pitch=pitch)).mean
-            or np.nan
-        )
+        return rates.estimate(agent, point=_point(rates, layers=layers, bits=bits, atom_pitch=pitch)).mean or np.nan
 
     def seconds(agent: str, layers: int) -> float:
         return _seconds(timing, agent, pitch, layers).mean or np.nan
@@ -141,10 +126,7 @@ def _claims(rates: Results, timing: Results, pitch: float) -> dict[str, tuple[st
             f"{rate(None):.1f}, plain {rate(None, agent=PLAIN):.1f}",
             abs(rate(None) / 43 - 1) <= 0.05,
         ),
-        "Rate rises with layers": (
-            f"{by_layers[0]:.1f} to {by_layers[-1]:.1f}",
-            bool((np.diff(by_layers) > 0).all()),
-        ),
+        "Rate rises with layers": (f"{by_layers[0]:.1f} to {by_layers[-1]:.1f}", bool((np.diff(by_layers) > 0).all())),
         "Run time flat in L": (f"{growth:.1f} times from L = 1 to 7", growth < 1.5),
     }
     for layers, factor in ((1, 10), (LAYERS[-1], 50)) if SDR in timing.agents else ():
@@ -159,9 +141,7 @@ def reproduce(out: Path, size: Size, with_sdr: bool, **options: Any) -> str:
     Args:
         **options: For `evaluate`.
     """
-    timed = {
-        name: registry.make(name, iterations=size.timing_iterations) for name in (PLAIN, SDR)[: 1 + with_sdr]
-    }
+    timed = {name: registry.make(name, iterations=size.timing_iterations) for name in (PLAIN, SDR)[: 1 + with_sdr]}
     grid: dict[str, Any] = {"layers": LAYERS, "bits": BITS, "atom_pitch": PITCHES}
     rates = evaluate(
         [EXPERT, PLAIN], Scenario(atoms=RATE_ATOMS), drops=size.drops, grid=grid, out=out / "rates", **options

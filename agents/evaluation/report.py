@@ -6,7 +6,6 @@ import warnings
 from html import escape
 from pathlib import Path
 
-from agents.evaluation import table
 from agents.evaluation.figures import save_figures
 from agents.evaluation.results import Results, value_text
 from sim_env.errors import PhysicsWarning
@@ -32,27 +31,19 @@ pre { background: #f4f4f4; padding: .7rem; white-space: pre-wrap; overflow-wrap:
 
 
 def _html_table(results: Results) -> str:
-    header, rows, notes, names = table.comparison(results)
+    header, rows, notes, names = results.table()
 
     def line(tag: str, cells: list[str]) -> str:
         kinds = [' class="name"' if index < names else "" for index in range(len(cells))]
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True))
-            + "</tr>"
-        )
+        return "<tr>" + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True)) + "</tr>"
 
     body = "\n".join([line("th", header), *(line("td", row) for row in rows)])
-    return f'<div class="wide"><table>{body}</table></div>' + "".join(
-        f'<p class="note">{escape(n)}</p>' for n in notes
-    )
+    return f'<div class="wide"><table>{body}</table></div>' + "".join(f'<p class="note">{escape(n)}</p>' for n in notes)
 
 
 def _listing(items: dict[str, str]) -> str:
     return (
-        '<div class="settings">'
-        + "".join(f"<div>{escape(k)} = {escape(v)}</div>" for k, v in items.items())
-        + "</div>"
+        '<div class="settings">' + "".join(f"<div>{escape(k)} = {escape(v)}</div>" for k, v in items.items()) + "</div>"
     )
 
 
@@ -99,5 +90,5 @@ def save_report(results: Results, folder: Path, first_drop: Channels | None, cau
 <h2>Versions</h2>{_listing(results.versions)}
 </body></html>
 """
-    write_atomically(folder / "table.tex", table.as_latex(results))
+    write_atomically(folder / "table.tex", results.table().as_latex())
     write_atomically(folder / "report.html", page)

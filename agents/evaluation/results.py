@@ -11,6 +11,7 @@ import numpy as np
 import scipy.special
 
 from agents import grids
+from agents.evaluation.table import Table, comparison
 from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.storage import read_json, write_csv, write_json
 from sim_env.problem import Solution
@@ -41,13 +42,7 @@ def value_text(value: Any) -> str:
     """A setting as it is written on the command line."""
     if isinstance(value, tuple | list):
         return "x".join(map(value_text, value))
-    return (
-        f"{value:.12g}"
-        if isinstance(value, float)
-        else value
-        if isinstance(value, str)
-        else str(value).lower()
-    )
+    return f"{value:.12g}" if isinstance(value, float) else value if isinstance(value, str) else str(value).lower()
 
 
 @dataclass(repr=False)
@@ -120,11 +115,7 @@ class Results:
         if "error" in row:
             raise InputError(f"{agent} failed on drop {drop}: {row['error']}")
         codes = np.array(row["codes"]) if "codes" in row else None
-        phases = (
-            np.array(row["phases"])
-            if codes is None
-            else codes * (2 * np.pi / (self.scenarios[point].levels or 1))
-        )
+        phases = np.array(row["phases"]) if codes is None else codes * (2 * np.pi / (self.scenarios[point].levels or 1))
         powers, rates, history = (np.array(row[key]) for key in ("powers", "user_rates", "history"))
         return Solution(codes, phases, powers, rates, row["objective"], history)
 
@@ -134,29 +125,26 @@ class Results:
         figures = FIGURES + (TRACKING_FIGURES if any(s.tracking for s in self.scenarios) else ())
         for point, scenario in enumerate(self.scenarios):
             for agent, about in self.settings["agents"].items():
-                line = {
-                    "point": point,
-                    **{k: value_text(v) for k, v in self.fields(point).items()},
-                    "agent": agent,
-                }
+                line = {"point": point, **{k: value_text(v) for k, v in self.fields(point).items()}, "agent": agent}
                 estimates = {figure: self.estimate(agent, figure, point) for figure in figures}
                 estimates["difference"] = self.difference(agent, self.settings["reference"], point)
                 for name, (mean, margin) in estimates.items():
-                    key = (
-                        "objective_value" if name == "objective" else name
-                    )  # `objective` may be a swept field
+                    key = "objective_value" if name == "objective" else name  # `objective` may be a swept field
                     line |= {key: mean, f"{key}_margin": margin}
                 line["failed"] = len(self.values(agent, "error", point))
                 lines.append(line | {"optimises": scenario.objective in about["optimises"]})
         return lines
 
+    def table(self) -> Table:
+        """The comparison as plain text cells, which have `as_text()` and `as_latex()`."""
+        errors = {row["agent"]: row for row in reversed(self.rows) if "error" in row}
+        return comparison(self.summary(), self.settings, self.metric, errors)
+
     def save(self, folder: Path) -> None:
         """Write results.json, results.csv (a line for each row) and summary.csv."""
         summary = self.summary()
         content = {"settings": self.settings, "command": self.command, "versions": self.versions}
-        write_json(
-            folder / RESULTS_FILE, "results", {**content, "summary": summary, "rows": self.rows}, indent=None
-        )
+        write_json(folder / RESULTS_FILE, "results", {**content, "summary": summary, "rows": self.rows}, indent=None)
         lines = []
         for row in self.rows:
             flat = {
@@ -165,19 +153,14 @@ class Results:
                 if not isinstance(v, list | None)
             }
             lines.append(
-                {
-                    k: value_text(v) if isinstance(v, tuple | None) else v
-                    for k, v in self.fields(row["point"]).items()
-                }
+                {k: value_text(v) if isinstance(v, tuple | None) else v for k, v in self.fields(row["point"]).items()}
                 | flat
             )
         write_csv(folder / "results.csv", lines)
         write_csv(folder / "summary.csv", summary)
 
     def __str__(self) -> str:
-        from agents.evaluation.table import as_text  # the table is built on this class
-
-        return as_text(self)
+        return self.table().as_text()
 
 
 def load_results(path: str | Path) -> Results:

@@ -24,9 +24,7 @@ from sim_env.scenario import OBJECTIVES, Scenario
 USUAL_DROPS = 100
 MAX_TRIALS = 10**7
 _FIGURES = [
-    f"{stem}.{kind}"
-    for stem in ("comparison", "sweep", "distribution", "time", "beams")
-    for kind in ("png", "pdf")
+    f"{stem}.{kind}" for stem in ("comparison", "sweep", "distribution", "time", "beams") for kind in ("png", "pdf")
 ]
 _FILES = (
     "results.json",
@@ -47,21 +45,14 @@ def _contestants(agents: Any, scenarios: list[Scenario]) -> dict[str, Any]:
     if not isinstance(agents, Mapping):
         labels = [str(agent) if isinstance(agent, str | Path) else type(agent).__name__ for agent in agents]
         if len(set(labels)) < len(labels):
-            raise InputError(
-                f"an agent is listed twice in {labels}; from Python, a dict gives each its own label"
-            )
+            raise InputError(f"an agent is listed twice in {labels}; from Python, a dict gives each its own label")
         agents = dict(zip(labels, agents, strict=True))
     if not agents:
         raise InputError("name at least one agent")
-    made = {
-        str(k): registry.make(agent) if isinstance(agent, str | Path) else agent
-        for k, agent in agents.items()
-    }
+    made = {str(k): registry.make(agent) if isinstance(agent, str | Path) else agent for k, agent in agents.items()}
     for label, agent in made.items():
         if not hasattr(agent, "predict") and (scenarios[0].tracking or not hasattr(agent, "solve")):
-            raise InputError(
-                f"{label} needs predict(observation, ...), or solve(problem) if users stand still"
-            )
+            raise InputError(f"{label} needs predict(observation, ...), or solve(problem) if users stand still")
         refusals = []
         for scenario in scenarios if isinstance(agent, Agent) else ():
             try:
@@ -76,13 +67,9 @@ def _contestants(agents: Any, scenarios: list[Scenario]) -> dict[str, Any]:
 def _describe(agent: Any, scenario: Scenario) -> dict[str, Any]:
     if not isinstance(agent, Agent):
         tensors = agent.policy.state_dict() if hasattr(getattr(agent, "policy", None), "state_dict") else {}
-        options = (
-            {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}
-        )
+        options = {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}
         return {"class": type(agent).__name__, "options": options, "optimises": list(OBJECTIVES)}
-    optimised = [
-        name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))
-    ]
+    optimised = [name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))]
     return {"class": type(agent).__name__, "options": agent.options(), "optimises": optimised}
 
 
@@ -94,12 +81,8 @@ def _cautions(scenarios: list[Scenario], agents: dict[str, Any], drop_names: lis
             stack_of(scenario)
     del caught[1:]  # a sweep would repeat it for every geometry
     for label, agent in agents.items():
-        if isinstance(agent, Policy) and (
-            seen := len(set(agent.about.get("channels", ())) & set(drop_names))
-        ):
-            text = (
-                f"{label} was trained on {seen} of these drops; --channel-drops (drops=) keeps the two apart"
-            )
+        if isinstance(agent, Policy) and (seen := len(set(agent.about.get("channels", ())) & set(drop_names))):
+            text = f"{label} was trained on {seen} of these drops; --channel-drops (drops=) keeps the two apart"
             caught.append(warnings.WarningMessage(UserWarning(text), UserWarning, "", 0))
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)
@@ -150,9 +133,7 @@ def evaluate(
     own = None
     for each in scenarios if channels is not None else ():
         own = drops_for(each, own or channels)  # type: ignore[arg-type]
-    count = require_whole(
-        "drops", (len(own) if own else USUAL_DROPS) if drops is None else drops, 1, MAX_TRIALS
-    )
+    count = require_whole("drops", (len(own) if own else USUAL_DROPS) if drops is None else drops, 1, MAX_TRIALS)
     if own and count > len(own):
         raise InputError(f"drops is {count}, but the channels hold only {len(own)}")
     total = require_whole("points × agents × drops", len(scenarios) * len(contestants) * count, 1, MAX_TRIALS)
@@ -178,9 +159,7 @@ def evaluate(
             save_scenario(base, folder / "scenario.toml")
             done = {(row["point"], row["agent"], row["drop"]): row for row in journal.read_journal(folder)}
             done = {key: row for key, row in done.items() if not (retry and "error" in row)}
-        keys = [
-            (p, label, drop) for p in range(len(scenarios)) for drop in range(count) for label in contestants
-        ]
+        keys = [(p, label, drop) for p in range(len(scenarios)) for drop in range(count) for label in contestants]
         trials = (
             Trial(point, label, drop, seed, scenarios[point], contestants[label], own[drop] if own else None)
             for point, label, drop in keys
@@ -193,9 +172,7 @@ def evaluate(
                 journal.append(folder, row)
             done[row["point"], row["agent"], row["drop"]] = row
             progress(len(done), total)
-        results = Results(
-            manifest["settings"], manifest["command"], manifest["versions"], [done[key] for key in keys]
-        )
+        results = Results(manifest["settings"], manifest["command"], manifest["versions"], [done[key] for key in keys])
         if folder:
             from agents.evaluation.report import save_report  # Matplotlib is slow to load
 

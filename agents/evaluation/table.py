@@ -1,7 +1,7 @@
 """The comparison table, for the terminal and for LaTeX."""
 
 import io
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -11,14 +11,9 @@ from rich.text import Text
 from sim_env.files.storage import FORMAT_VERSION
 from sim_env.scenario import Scenario
 
-if TYPE_CHECKING:
-    from agents.evaluation.results import Results
-
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{
-        character: "{" + character + "}" for character in "[]*"
-    },  # else the line break before a row takes them
+    **{character: "{" + character + "}" for character in "[]*"},  # else the line break before a row takes them
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -39,6 +34,30 @@ class Table(NamedTuple):
     notes: list[str]
     names: int
 
+    def as_text(self) -> str:
+        """As wide as it needs, so that no number is cut."""
+        header, rows, notes, names = self
+        table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for index, title in enumerate(header):
+            table.add_column(Text(title), justify="left" if index < names else "right", no_wrap=True)
+        for row in rows:
+            table.add_row(*map(Text, row))
+        text = io.StringIO()
+        Console(file=text, width=10_000, color_system=None).print(table)
+        return "\n".join([text.getvalue(), *notes])
+
+    def as_latex(self) -> str:
+        """A `tabular` that needs no package."""
+        header, rows, notes, names = self
+        lines = [
+            " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\" for row in [header, *rows]
+        ]
+        comments = [f"% {' '.join(note.split())}" for note in [f"format_version {FORMAT_VERSION}", *notes]]
+        begin = rf"\begin{{tabular}}{{{'l' * names}{'r' * (len(header) - names)}}}"
+        return "\n".join(
+            [*comments, begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
+        )
+
 
 def metric_label(scenarios: list[Scenario]) -> str:
     """What agents are ranked by, with its unit."""
@@ -52,77 +71,40 @@ def metric_label(scenarios: list[Scenario]) -> str:
 
 def _cell(line: dict[str, Any], key: str, form: str, interval: bool) -> str:
     mean, margin = line.get(key), line.get(f"{key}_margin")
-    return (
-        "-"
-        if mean is None
-        else format(mean, form) + (f" ± {margin:.2f}" if interval and margin is not None else "")
-    )
+    return "-" if mean is None else format(mean, form) + (f" ± {margin:.2f}" if interval and margin is not None else "")
 
 
 def _duration(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds:.1f} s" if seconds >= 0.9995 else f"{seconds * 1000:.3g} ms"
 
 
-def comparison(results: "Results") -> Table:
-    """A row for each point and agent."""
-    reference, metric = results.settings["reference"], results.metric
+def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: str, errors: dict[str, Any]) -> Table:
+    """A row for each line of a summary. `errors` holds the first failed trial of each agent."""
+    reference, grid = settings["reference"], dict(settings["grid"])
     tracking = metric == "reward"
     columns = [("Sum rate", "sum_rate", ".2f", True)]
     if metric != "sum_rate":
         columns.insert(
-            0,
-            ("Reward", "reward", ".2f", True) if tracking else ("Objective", "objective_value", ".2f", True),
+            0, ("Reward", "reward", ".2f", True) if tracking else ("Objective", "objective_value", ".2f", True)
         )
     columns.insert(1, (f"vs {reference}", "difference", "+.2f", True))
     columns += [("Ergodic", "ergodic_rate", ".2f", False), ("Served", "users_served", ".1f", False)]
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking
-    lines = results.summary()
     failures = any(line["failed"] for line in lines)
     rows = []
     for line in lines:
-        names = [*(line[name] for name in results.grid), line["agent"] + ("" if line["optimises"] else " †")]
-        cells = [
-            "" if c[1] == "difference" and line["agent"] == reference else _cell(line, *c[1:])
-            for c in columns
-        ]
+        names = [*(line[name] for name in grid), line["agent"] + ("" if line["optimises"] else " †")]
+        cells = ["" if c[1] == "difference" and line["agent"] == reference else _cell(line, *c[1:]) for c in columns]
         rows.append([*names, *cells, _duration(line["seconds"]), *[str(line["failed"])] * failures])
     notes = [
-        f"Means over {results.settings['drops']} {'episodes' if tracking else 'drops'}, with 95% intervals. "
+        f"Means over {settings['drops']} {'episodes' if tracking else 'drops'}, with 95% intervals. "
         f"Differences are paired. Rates are in bit/s/Hz, and time is per {'step' if tracking else 'solve'}."
     ]
     if not all(line["optimises"] for line in lines):
         notes.append("† does not optimise this objective.")
-    errors = {row["agent"]: row for row in reversed(results.rows) if "error" in row}
     notes += [f"{agent} failed on drop {row['drop']}: {row['error'][:300]}" for agent, row in errors.items()]
     if failures:
         notes.append("Failed drops are left out of the means.")
-    header = [*results.grid, "Agent", *(column[0] for column in columns), "Time", *["Failed"] * failures]
-    return Table(header, rows, notes, len(results.grid) + 1)
-
-
-def as_text(results: "Results") -> str:
-    """As wide as it needs, so that no number is cut."""
-    header, rows, notes, names = comparison(results)
-    table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    for index, title in enumerate(header):
-        table.add_column(Text(title), justify="left" if index < names else "right", no_wrap=True)
-    for row in rows:
-        table.add_row(*map(Text, row))
-    text = io.StringIO()
-    Console(file=text, width=10_000, color_system=None).print(table)
-    return "\n".join([text.getvalue(), *notes])
-
-
-def as_latex(results: "Results") -> str:
-    """A `tabular` that needs no package."""
-    header, rows, notes, names = comparison(results)
-    lines = [
-        " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\"
-        for row in [header, *rows]
-    ]
-    comments = [f"% {' '.join(note.split())}" for note in [f"format_version {FORMAT_VERSION}", *notes]]
-    begin = rf"\begin{{tabular}}{{{'l' * names}{'r' * (len(header) - names)}}}"
-    return "\n".join(
-        [*comments, begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
-    )
+    header = [*grid, "Agent", *(column[0] for column in columns), "Time", *["Failed"] * failures]
+    return Table(header, rows, notes, len(grid) + 1)

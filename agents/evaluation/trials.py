@@ -41,11 +41,7 @@ def _stream(seed: int, drop: int, purpose: int) -> np.random.Generator:
 
 def evaluation_problem(scenario: Scenario, seed: int, drop: int, channels: Channels | None = None) -> Problem:
     """The drop that an evaluation with this seed gives to every agent."""
-    return (
-        Problem.draw(scenario, _stream(seed, drop, _USERS))
-        if channels is None
-        else Problem(scenario, channels)
-    )
+    return Problem.draw(scenario, _stream(seed, drop, _USERS)) if channels is None else Problem(scenario, channels)
 
 
 def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, draws: int) -> dict[str, Any]:
@@ -60,9 +56,7 @@ def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, 
     }
 
 
-def _play(
-    trial: Trial, agent: Any, problem: Problem
-) -> tuple[list[tuple[Problem, Solution, float, int]], float]:
+def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[tuple[Problem, Solution, float, int]], float]:
     """One episode by `predict`: each step's problem, solution, reward and switches, and the time taken."""
     env = SimDownlinkEnv(trial.scenario)
     env.np_random = _stream(trial.seed, trial.drop, _EPISODE)
@@ -75,21 +69,14 @@ def _play(
         action, state = agent.predict(
             observation, state=state, episode_start=np.array([step == 0]), deterministic=False
         )
-        if (
-            not trial.scenario.tracking
-        ):  # there the env's step is part of the search; otherwise it is the world
+        if not trial.scenario.tracking:  # there the env's step is part of the search; otherwise it is the world
             observation, reward, _, _, info = env.step(action)
         seconds += time.perf_counter() - began
         if trial.scenario.tracking:
             observation, reward, _, _, info = env.step(action)
         episode = env.episode
         steps.append(
-            (
-                env.problem,
-                env.problem.solution(episode.configuration, episode.score),
-                reward,
-                info["switches"],
-            )
+            (env.problem, env.problem.solution(episode.configuration, episode.score), reward, info["switches"])
         )
         began = time.perf_counter()
     return steps, seconds
@@ -101,9 +88,7 @@ def _warm_up(agent: Agent, scenario: Scenario) -> None:
     if key not in _warmed:
         _warmed.add(key)
         with contextlib.suppress(Exception):  # if it matters, the trial itself will fail and say so
-            agent.reseeded(0).solve(
-                Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None), 0)
-            )
+            agent.reseeded(0).solve(Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None), 0))
 
 
 def _measure(trial: Trial) -> dict[str, Any]:
@@ -119,9 +104,7 @@ def _measure(trial: Trial) -> dict[str, Any]:
     if trial.scenario.tracking:
         steps, seconds = _play(trial, agent, problem)
         draws = max(64, ERGODIC_DRAWS // len(steps))
-        each = [
-            _figures(now, chosen, fading, draws) | {"reward": r, "switches": n} for now, chosen, r, n in steps
-        ]
+        each = [_figures(now, chosen, fading, draws) | {"reward": r, "switches": n} for now, chosen, r, n in steps]
         figures = {key: float(np.mean([step[key] for step in each])) for key in each[0]}
         (problem, solution, _, _), history = steps[-1], [step[2] for step in steps]
         seconds /= len(steps)

@@ -33,9 +33,7 @@ class SB3VecEnv(VecEnv):
         infos = [{key: values[index] for key, values in figures.items()} for index in range(self.num_envs)]
         if truncated.all():  # the episodes end together
             for index, info in enumerate(infos):
-                last = (
-                    batch["final_obs"][index] if same_step else {k: v[index] for k, v in observations.items()}
-                )
+                last = batch["final_obs"][index] if same_step else {k: v[index] for k, v in observations.items()}
                 info |= {"TimeLimit.truncated": True, "terminal_observation": last}
             if not same_step:
                 observations, _ = self.env.reset()

@@ -38,9 +38,7 @@ class Inputs(NamedTuple):
     def action(self, moves: np.ndarray) -> np.ndarray:
         """The env action for one move of each atom, or for turns in [-1, 1]."""
         if self.levels == 1:
-            return ((self.today + moves * self.shifts[:, 1] * (MAX_TURN / np.pi) + 1) % 2 - 1).astype(
-                np.float32
-            )
+            return ((self.today + moves * self.shifts[:, 1] * (MAX_TURN / np.pi) + 1) % 2 - 1).astype(np.float32)
         return (self.today.astype(np.int64) + self.shifts[np.arange(len(moves)), moves]) % self.levels
 
     def moves_towards(self, wanted: np.ndarray) -> np.ndarray:
@@ -92,9 +90,7 @@ def _atom_features(
         memory[_FAST] = 0.7 * memory[_FAST] + odd
         memory[_SLOW] = 0.92 * memory[_SLOW] + odd
         memory[_RADIAL] = 0.85 * memory[_RADIAL] + even + (levels == 2)
-        memory[_REAL] = (
-            0.85 * memory[_REAL] - odd * facing.imag
-        )  # the pull as a phasor, which outlasts a move
+        memory[_REAL] = 0.85 * memory[_REAL] - odd * facing.imag  # the pull as a phasor, which outlasts a move
         memory[_IMAGINARY] = 0.85 * memory[_IMAGINARY] + odd * facing.real
         pull = odd + 0.4 * memory[_SLOW] + (signal[atom, up] - signal[atom, down]) / unit
         sign = -1 if pull < 0 else 1
@@ -141,14 +137,10 @@ def inputs(seen: Observation, memory: dict[str, Any]) -> Inputs:
     if memory.get("shortlist") != shortlist.tobytes():
         past = np.zeros((size, 8))
         past[:, _TODAY] = today
-        memory.update(
-            shortlist=shortlist.tobytes(), step=0, past=past, fast=value, slow=value, best=value, first=free
-        )
+        memory.update(shortlist=shortlist.tobytes(), step=0, past=past, fast=value, slow=value, best=value, first=free)
     memory["past"] = memory["past"].copy()  # a state that the caller holds must not change
     features = np.empty(GLOBAL_FEATURES + size * ATOM_FEATURES, np.float32)
-    own, rate, signal = (
-        seen["sensitivity" + view].reshape(size, -1) for view in ("", "_shortlist", "_signal")
-    )
+    own, rate, signal = (seen["sensitivity" + view].reshape(size, -1) for view in ("", "_shortlist", "_signal"))
     per_atom = features[GLOBAL_FEATURES:].reshape(size, ATOM_FEATURES)
     shifts, unit, pooled = _atom_features(today, own, rate, signal, memory["past"], per_atom)
 

@@ -49,8 +49,7 @@ def fit(policy: Any, demonstrations: dict[str, np.ndarray], rng: np.random.Gener
     for _ in range(updates):
         chosen = rng.integers(len(labels), size=_BATCH)
         batch = (
-            torch.as_tensor(array[chosen].astype(np.float32), device=policy.device)
-            for array in (features, labels)
+            torch.as_tensor(array[chosen].astype(np.float32), device=policy.device) for array in (features, labels)
         )
         optimiser.zero_grad()
         policy.imitation_loss(*batch).backward()

@@ -12,9 +12,7 @@ CONTEXT = 32
 HIDDEN = 24
 
 
-def initial_weights(
-    outputs: int, rng: np.random.Generator, inputs: int = ATOM_FEATURES
-) -> dict[str, np.ndarray]:
+def initial_weights(outputs: int, rng: np.random.Generator, inputs: int = ATOM_FEATURES) -> dict[str, np.ndarray]:
     """Random weights, which act almost uniformly."""
     gates = (inputs + HIDDEN) * outputs
     layers = {
@@ -33,9 +31,7 @@ def initial_weights(
 
 def split(features: Any) -> tuple[Any, Any]:
     """A batch of flat features as the global ones (B, G) and the atoms' (B, atoms, F)."""
-    return features[:, :GLOBAL_FEATURES], features[:, GLOBAL_FEATURES:].reshape(
-        len(features), -1, ATOM_FEATURES
-    )
+    return features[:, :GLOBAL_FEATURES], features[:, GLOBAL_FEATURES:].reshape(len(features), -1, ATOM_FEATURES)
 
 
 def atom_outputs(xp: Any, weights: Any, overall: Any, atoms: Any) -> tuple[Any, Any]:

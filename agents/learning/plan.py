@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Agent
-from agents.stepping import SOLVE_STEPS
 from sim_env.errors import InputError, require_known, require_real, require_whole
 from sim_env.physics.channels import Channels
 from sim_env.scenario import Scenario
@@ -56,9 +55,7 @@ class Training:
             require_whole("labels", self.labels, 1, 10**6),
             require_whole("rounds", self.rounds, 1, 1000),
             require_whole("steps", _USUAL_STEPS[algo] if self.steps is None else self.steps, 0, 10**10),
-            require_whole(
-                "interval", _USUAL_INTERVAL[algo] if self.interval is None else self.interval, 1, 10**9
-            ),
+            require_whole("interval", _USUAL_INTERVAL[algo] if self.interval is None else self.interval, 1, 10**9),
             require_whole("envs", self.envs, 1, 1024),
             require_real("learning_rate", self.learning_rate, 1e-8, 1),
             require_real("discount", discount, 0, 0.9999),
@@ -83,10 +80,8 @@ class Plan(NamedTuple):
         return 1 + self.rounds + math.ceil((self.training.steps or 0) / (self.training.interval or 1))
 
     def scenario(self, index: int) -> Scenario:
-        """The scenario of one episode in the mix. Most have the length that `solve` plays."""
-        scenario = self.scenarios[index % len(self.scenarios)].replace(sensitivity=True)
-        as_in_env = scenario.tracking or index % 5 == 4
-        return scenario if as_in_env else scenario.replace(episode_steps=SOLVE_STEPS)
+        """The scenario of one episode in the mix."""
+        return self.scenarios[index % len(self.scenarios)].replace(sensitivity=True)
 
 
 class State(NamedTuple):

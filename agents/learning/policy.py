@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from agents.learning import features, network
-from agents.stepping import SOLVE_STEPS, SteppingAgent
+from agents.stepping import SteppingAgent
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest, read_tensors, write_tensors
 from sim_env.observation import Observation
@@ -29,27 +29,19 @@ class Policy(SteppingAgent):
     """
 
     def __init__(
-        self,
-        weights: dict[str, np.ndarray],
-        about: dict[str, Any],
-        seed: int | None = None,
-        steps: int = SOLVE_STEPS,
+        self, weights: dict[str, np.ndarray], about: dict[str, Any], seed: int | None = None, steps: int | None = None
     ) -> None:
         super().__init__(seed, steps)
         self.weights = weights
         self.about = about
 
     @classmethod
-    def load(cls, path: str | Path, seed: int | None = None, steps: int = SOLVE_STEPS) -> Self:
+    def load(cls, path: str | Path, seed: int | None = None, steps: int | None = None) -> Self:
         """Read a run folder or a weights file. Nothing is unpickled."""
         file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
         weights, about = read_tensors(file, "policy")
-        wanted = network.initial_weights(
-            output_count(bool(about.get("continuous"))), np.random.default_rng(0)
-        )
-        if {name: value.shape for name, value in weights.items()} != {
-            name: v.shape for name, v in wanted.items()
-        }:
+        wanted = network.initial_weights(output_count(bool(about.get("continuous"))), np.random.default_rng(0))
+        if {name: value.shape for name, value in weights.items()} != {name: v.shape for name, v in wanted.items()}:
             raise InputError(f"{file} holds weights for another network")
         if not all(np.isfinite(value).all() for value in weights.values()):
             raise InputError(f"{file} holds weights that are not finite: its training diverged")
@@ -65,9 +57,7 @@ class Policy(SteppingAgent):
 
     def _require(self, continuous: bool) -> None:
         if continuous and not self.about["continuous"]:
-            raise InputError(
-                "this policy chooses codes, and cannot serve bits=None; train one with --algo sac"
-            )
+            raise InputError("this policy chooses codes, and cannot serve bits=None; train one with --algo sac")
         if self.about["continuous"] and not continuous:
             raise InputError("this policy turns continuous phases, and serves bits=None only")
 
@@ -95,18 +85,16 @@ class Policy(SteppingAgent):
 class ShippedPpo(Policy):
     """The shipped PPO policy. Where users move or switches cost, it acts with the weights trained for that."""
 
-    def __init__(self, seed: int | None = None, steps: int = SOLVE_STEPS) -> None:
+    def __init__(self, seed: int | None = None, steps: int | None = None) -> None:
         still = Policy.load(SHIPPED / "ppo.safetensors")
         super().__init__(still.weights, still.about, seed, steps)
         self._mobile = Policy.load(SHIPPED / "ppo-mobile.safetensors")
 
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
         """Draw a move for each atom."""
-        return (
-            self._mobile.act(seen, memory, rng) if "switch_cost" in seen else super().act(seen, memory, rng)
-        )
+        return self._mobile.act(seen, memory, rng) if "switch_cost" in seen else super().act(seen, memory, rng)
 
 
-def shipped_imitation(seed: int | None = None, steps: int = SOLVE_STEPS) -> Policy:
+def shipped_imitation(seed: int | None = None, steps: int | None = None) -> Policy:
     """The shipped policy that imitation of the expert alone gives."""
     return Policy.load(SHIPPED / "imitation.safetensors", seed, steps)

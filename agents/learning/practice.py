@@ -31,9 +31,7 @@ class Practice(gym.Env[np.ndarray, np.ndarray]):
         length = features.GLOBAL_FEATURES + size * features.ATOM_FEATURES
         self.observation_space = spaces.Box(-6.0, 6.0, (length,), np.float32)
         continuous = spaces.Box(-1.0, 1.0, (size,), np.float32)
-        self.action_space = (
-            continuous if scenario.bits is None else spaces.MultiDiscrete([features.MOVES] * size)
-        )
+        self.action_space = continuous if scenario.bits is None else spaces.MultiDiscrete([features.MOVES] * size)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         """Start on a new training drop."""
@@ -66,8 +64,6 @@ class Practice(gym.Env[np.ndarray, np.ndarray]):
         episode.advance(checked_action(self.scenario, self.inputs.action(action)))
         self._look()
         # A change of the objective pays off at every step that is left, and a switch is paid for once.
-        horizon = (1 - self.discount ** (self.scenario.episode_steps - episode.steps + 1)) / (
-            1 - self.discount
-        )
+        horizon = (1 - self.discount ** (self.scenario.episode_steps - episode.steps + 1)) / (1 - self.discount)
         reward = self._potential - before - self.scenario.switch_cost * episode.switches / horizon
         return self.inputs.features, reward, episode.over, False, {}

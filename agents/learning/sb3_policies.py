@@ -13,12 +13,13 @@ from agents.learning import network
 from agents.learning.features import ATOM_FEATURES, GLOBAL_FEATURES
 from agents.learning.policy import output_count
 
+_CRITIC_LEARNING_RATE = 2e-3
+_WARM_UP = 100  # updates
+
 
 def _parameters(outputs: int, inputs: int = ATOM_FEATURES) -> nn.ParameterDict:
     rng = np.random.default_rng(int(torch.randint(2**31, ())))
-    return nn.ParameterDict(
-        {k: torch.from_numpy(v) for k, v in network.initial_weights(outputs, rng, inputs).items()}
-    )
+    return nn.ParameterDict({k: torch.from_numpy(v) for k, v in network.initial_weights(outputs, rng, inputs).items()})
 
 
 class MovePolicy(ActorCriticPolicy):
@@ -29,7 +30,17 @@ class MovePolicy(ActorCriticPolicy):
         self.critic = nn.Sequential(
             nn.Linear(GLOBAL_FEATURES, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 1)
         )
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5)
+        groups = [{"params": part.parameters()} for part in (self.shared, self.critic)]
+        self.optimizer = torch.optim.Adam(groups, lr_schedule(1), eps=1e-5)
+
+        def set_learning_rates(optimiser: Any, *_: Any) -> None:
+            """The critic learns faster, and the actor waits for it, so as not to lose what it has imitated."""
+            actor, critic = optimiser.param_groups
+            updates = float(optimiser.state.get(critic["params"][0], {}).get("step", 0))
+            actor["lr"] = lr_schedule(1) * min(1.0, (updates + 1) / _WARM_UP) ** 2
+            critic["lr"] = _CRITIC_LEARNING_RATE
+
+        self.optimizer.register_step_pre_hook(set_learning_rates)
 
     def _log_probabilities(self, features: Any) -> Tensor:
         return network.move_log_probabilities(torch, self.shared, features)

@@ -26,7 +26,7 @@ from sim_env.episode import Episode
 from sim_env.errors import InputError
 from sim_env.observation import checked_action
 
-VALIDATION_EPISODES = 12
+VALIDATION_EPISODES = 30
 _ROLLOUT = 128
 
 
@@ -36,9 +36,7 @@ def require_device(device: str) -> None:
         if device != "auto":
             torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"PyTorch cannot use the device {device!r}: {str(error).splitlines()[0][:200]}"
-        ) from error
+        raise InputError(f"PyTorch cannot use the device {device!r}: {str(error).splitlines()[0][:200]}") from error
 
 
 def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14) -> Any:
@@ -46,12 +44,12 @@ def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14)
     training = plan.training
     count = max(training.envs, len(plan.scenarios))
     env = DummyVecEnv(
-        [functools.partial(Practice, plan.scenario(i), plan.drops, training.discount) for i in range(count)]
+        [functools.partial(Practice, plan.scenario(i), plan.drops, training.discount or 0.0) for i in range(count)]
     )
     common = {"learning_rate": learning_rate, "gamma": training.discount, "seed": seed, "device": plan.device}
     rollout = min(_ROLLOUT, max(2, steps // count))
     # The critic's gradient is far larger than the actor's, and clipping their sum would starve the actor.
-    on_policy: dict[str, Any] = {**common, "gae_lambda": 0.85, "max_grad_norm": 100}
+    on_policy: dict[str, Any] = {**common, "gae_lambda": 0.9, "max_grad_norm": 100}
     off_policy: dict[str, Any] = {
         **common,
         "buffer_size": 4096,
@@ -62,7 +60,7 @@ def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14)
     model: Any
     if training.algo == "ppo":
         batch = count * rollout // (8 if rollout == _ROLLOUT else 1)
-        model = PPO(MovePolicy, env, n_steps=rollout, batch_size=batch, n_epochs=2, **on_policy)
+        model = PPO(MovePolicy, env, n_steps=rollout, batch_size=batch, n_epochs=3, **on_policy)
     elif training.algo == "a2c":
         model = A2C(MovePolicy, env, n_steps=16, use_rms_prop=False, normalize_advantage=True, **on_policy)
     elif training.algo == "sac":
@@ -91,11 +89,7 @@ def _arrays(model: Any) -> dict[str, np.ndarray]:
 
 def _restore(model: Any, arrays: dict[str, np.ndarray]) -> None:
     def under(prefix: str) -> dict[str, torch.Tensor]:
-        return {
-            name.removeprefix(prefix): torch.tensor(v)
-            for name, v in arrays.items()
-            if name.startswith(prefix)
-        }
+        return {name.removeprefix(prefix): torch.tensor(v) for name, v in arrays.items() if name.startswith(prefix)}
 
     if under("model/"):
         model.policy.load_state_dict(under("model/"))
@@ -117,18 +111,15 @@ def _set_weights(model: Any, weights: Any) -> None:
 
 def weights_of(state: State) -> dict[str, np.ndarray]:
     """The policy's own weights, among all the arrays of a state."""
-    return {
-        name.removeprefix("weights/"): v for name, v in state.arrays.items() if name.startswith("weights/")
-    }
+    return {name.removeprefix("weights/"): v for name, v in state.arrays.items() if name.startswith("weights/")}
 
 
 def _validate(plan: Plan, policy: Policy) -> float:
     """Mean result on fixed drops from the training side, the same for every seed."""
-    results = []
-    for index in range(VALIDATION_EPISODES):
-        scenario = plan.scenarios[index * len(plan.scenarios) // VALIDATION_EPISODES].replace(
-            sensitivity=True
-        )
+    results: list[Any] = []
+    count = max(1, VALIDATION_EPISODES // (5 if plan.scenarios[0].tracking else 1))  # those take far longer
+    for index in range(count):
+        scenario = plan.scenario(index * len(plan.scenarios) // count)
         episode = Episode.draw(scenario, np.random.default_rng(index), drops=plan.drops)
         if scenario.tracking:
             actions = (policy.predict(episode.observe())[0] for _ in range(scenario.episode_steps))
@@ -163,9 +154,7 @@ def advance(work: tuple[Plan, State]) -> State:
     progress = max(0, interval) / max(1, plan.stages - 2 - plan.rounds)
     demonstrations = state.demonstrations
     with _one_torch_thread():
-        model = build_model(
-            plan, int(rng.integers(2**31)), training.learning_rate * (1 - 0.9 * progress), steps
-        )
+        model = build_model(plan, int(rng.integers(2**31)), training.learning_rate * (1 - 0.9 * progress), steps)
         _restore(model, state.arrays)
         if steps:
             model.learn(steps)
@@ -174,9 +163,7 @@ def advance(work: tuple[Plan, State]) -> State:
                 teacher = plan.teacher.reseeded(int(rng.integers(2**32)))
                 count = max(1, training.labels // plan.rounds)
                 new = imitation.demonstrate(plan, teacher, model.policy if stage > 1 else None, count, rng)
-                demonstrations = {
-                    k: np.concatenate([demonstrations.get(k, v[:0]), v]) for k, v in new.items()
-                }
+                demonstrations = {k: np.concatenate([demonstrations.get(k, v[:0]), v]) for k, v in new.items()}
             imitation.fit(model.policy, demonstrations, rng)
             _set_weights(model, model.policy.shared.state_dict())
     state = State(state.seed, _arrays(model), state.curve, demonstrations)
@@ -184,9 +171,7 @@ def advance(work: tuple[Plan, State]) -> State:
         "stage": training.algo if steps else "imitation" if stage else "start",
         "labels": len(demonstrations["labels"]) if stage and not steps else last["labels"],
         "steps": last["steps"] + model.num_timesteps,
-        "validation": _validate(
-            plan, Policy(weights_of(state), {"continuous": plan.scenarios[0].bits is None}, 0)
-        ),
+        "validation": _validate(plan, Policy(weights_of(state), {"continuous": plan.scenarios[0].bits is None}, 0)),
         "seconds": last["seconds"] + time.perf_counter() - began,
     }
     return state._replace(curve=[*state.curve, row])

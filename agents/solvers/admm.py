@@ -14,7 +14,7 @@ TOLERANCE = 1e-5
 @kernel
 def layer_cost(quadratic: ComplexArray, linear: ComplexArray, phasors: ComplexArray) -> float:
     """`φ^H B φ - 2 Re(d^H φ)`."""
-    return np.vdot(phasors, quadratic @ phasors - 2 * linear).real
+    return float(np.vdot(phasors, quadratic @ phasors - 2 * linear).real)
 
 
 @kernel

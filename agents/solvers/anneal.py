@@ -58,26 +58,19 @@ class Annealer:
 
     def codes_of(self, configuration: np.ndarray) -> IntArray:
         """The nearest codes to a configuration, as a new array."""
-        return (
-            np.rint(self.problem.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64)
-            % self.levels
-        )
+        return np.rint(self.problem.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
 
     def offer(self, codes: IntArray) -> Score:
         """Hand codes to the record."""
         return self.record.offer(self.problem.nearest(codes * (2 * np.pi / self.levels)))
 
-    def sweep(
-        self, target: Target, codes: IntArray, temperatures: np.ndarray, boosts: np.ndarray
-    ) -> IntArray:
+    def sweep(self, target: Target, codes: IntArray, temperatures: np.ndarray, boosts: np.ndarray) -> IntArray:
         """Anneal `codes` in place for a target, and return the best codes on the way."""
         stack = self.problem.stack
         served = np.flatnonzero(target.powers)
         channels = self.problem.channels.truncated(_RANK_TOLERANCE, stack.fast_dtype, served)
         land = Landscape(
-            (stack.feed[served] * np.sqrt(target.powers[served, None] / self.problem.budget)).astype(
-                stack.fast_dtype
-            ),
+            (stack.feed[served] * np.sqrt(target.powers[served, None] / self.problem.budget)).astype(stack.fast_dtype),
             stack.fast_between,
             np.ascontiguousarray(channels.factor.T),
             channels.bounds,
@@ -99,12 +92,8 @@ class Annealer:
         Optimising power any earlier hands everything to one user, for good.
         """
         problem, plan = self.problem, _schedule(self.problem, len(group))
-        snr = (
-            rates.best_gains(problem.stack, problem.channels)[group]
-            * problem.budget
-            / problem.noise
-            / len(group) ** 2
-        )
+        gains = rates.best_gains(problem.stack, problem.channels)[group]
+        snr = gains * problem.budget / problem.noise / len(group) ** 2
         slope = float(np.mean(problem.weights[group] * snr / (2 + snr))) + 1e-100  # small where rates are
         temperatures = slope * heat * np.geomspace(plan.hot, plan.cold, sweeps)
         boosts = slope * boost * np.geomspace(plan.first_boost, plan.last_boost, sweeps)
@@ -128,8 +117,7 @@ class Annealer:
             score = self.offer(self.sweep(target, codes, temperatures, boosts))
             wanted = problem.smooth_target(score)
             target = target._replace(
-                weights=0.7 * target.weights + 0.3 * wanted.weights,
-                powers=0.7 * target.powers + 0.3 * wanted.powers,
+                weights=0.7 * target.weights + 0.3 * wanted.weights, powers=0.7 * target.powers + 0.3 * wanted.powers
             )
 
 
@@ -192,9 +180,7 @@ class Anneal(Solver):
                 if fine and index == 1:
                     codes = self._relaxed(annealer, codes, group)
                 heat = FINE_HEAT if fine else 1.0
-                field.append(
-                    (*annealer.serve_group(group, codes, self._sweeps(problem, sweeps), heat, heat), group)
-                )
+                field.append((*annealer.serve_group(group, codes, self._sweeps(problem, sweeps), heat, heat), group))
             # Groups gain more from a longer run than a lone user does.
             field.sort(key=lambda run: -run[0] * (1 + 0.015 * min(len(run[2]) - 1, 3)))
 
@@ -210,19 +196,14 @@ class Anneal(Solver):
                 targets += [problem.equal_target(group) for group in problem.groups[:3]]
             ramp = np.geomspace(1, 0.1, self._sweeps(problem, 60))
             for target in targets:
-                plan = _schedule(problem, np.count_nonzero(target.powers))
+                plan = _schedule(problem, int(np.count_nonzero(target.powers)))
                 codes = annealer.sweep(
-                    target,
-                    annealer.start.copy(),
-                    TRACK_HEAT * plan.hot * ramp,
-                    TRACK_BOOST * plan.first_boost * ramp,
+                    target, annealer.start.copy(), TRACK_HEAT * plan.hot * ramp, TRACK_BOOST * plan.first_boost * ramp
                 )
                 chosen = np.where(
                     codes == annealer.start, today, problem.nearest(codes * (2 * np.pi / annealer.levels))
                 )
-                value = problem.evaluate(chosen).objective - annealer.switch_cost * np.count_nonzero(
-                    chosen != today
-                )
+                value = problem.evaluate(chosen).objective - annealer.switch_cost * np.count_nonzero(chosen != today)
                 if value > best_value:
                     best, best_value = chosen, value
         return best

@@ -19,9 +19,7 @@ Aim = Callable[[Wave], list[Target]]
 _FREE_SHARES = (0.7, 0.5, 0.35, 0.22, 0.12, 0.05)
 
 
-def ascend(
-    problem: Problem, phases: RealArray, aim: Aim, iterations: int, free: np.ndarray | None = None
-) -> RealArray:
+def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free: np.ndarray | None = None) -> RealArray:
     """L-BFGS on the phases, or on those where `free` is true."""
     phases = phases.copy()
     free = np.ones(phases.shape, bool) if free is None else free
@@ -46,9 +44,7 @@ def ascend(
 
 def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
     """Climb the objective itself. At the best powers, its gradient is the one at fixed powers."""
-    climbed = ascend(
-        problem, phases, lambda wave: [problem.smooth_target(problem.evaluate_wave(wave))], iterations
-    )
+    climbed = ascend(problem, phases, lambda wave: [problem.smooth_target(problem.evaluate_wave(wave))], iterations)
     return (climbed + np.pi) % (2 * np.pi) - np.pi
 
 
@@ -90,9 +86,7 @@ class Gradient(Solver):
         iterations: Of L-BFGS, in each start's main climb.
     """
 
-    def __init__(
-        self, seed: int | None = None, starts: int = 4, iterations: int = 150, mode: str = "afresh"
-    ) -> None:
+    def __init__(self, seed: int | None = None, starts: int = 4, iterations: int = 150, mode: str = "afresh") -> None:
         super().__init__(seed, mode)
         self.starts = require_whole("starts", starts, 1, 10**4)
         self.iterations = require_whole("iterations", iterations, 1, 10**6)
@@ -119,9 +113,7 @@ class Gradient(Solver):
         for _ in range(min(codes.size, self.iterations)):
             score = record.offer(codes)
             target = problem.smooth_target(score)
-            changes = code_changes(
-                problem.stack, problem.fast_channels, score.wave, [target], problem.levels
-            )[0]
+            changes = code_changes(problem.stack, problem.fast_channels, score.wave, [target], problem.levels)[0]
             if changes.max() <= 1e-6 * abs(score.objective):
                 return
             layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)

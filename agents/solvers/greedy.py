@@ -26,28 +26,26 @@ class Rule(NamedTuple):
     """Weight of the changes that an atom has passed up since it last moved, and the steps that they last."""
     tabu: tuple[float, float]
     """Penalty on an atom that has just moved, and the steps that it lasts."""
-    floor: tuple[float, float]
+    floor: tuple[float, float] = (1.0, 1.0)
     """With a switching cost: the multiple of it that a move must gain, early in the episode and later."""
 
 
-_START = Rule((3, 1.4), (0.05, 0.02), (0.02, 0.005), (0.1, 12), (0.4, 6), (1, 4), (0.3, 0.3))
 RULES = {
-    "lone": Rule(
-        (0.59, 14.0), (0.073, 0.011), (0.1, 0.0034), (0.28, 46.0), (0.24, 14.0), (8.0, 0.73), (0.37, 0.45)
-    ),
-    "1 bit": Rule(
-        (9.1, 2.0), (0.17, 0.026), (0.021, 0.021), (0.16, 40.0), (0.41, 5.1), (0.74, 2.9), (0.84, 0.47)
-    ),
-    "2 bits": Rule(
-        (3.4, 1.4), (0.023, 0.0071), (0.057, 0.0017), (0.026, 9.7), (0.23, 14.0), (1.2, 1.2), (1.5, 0.84)
-    ),
-    "finer": Rule(
-        (2.5, 0.75), (0.054, 0.012), (0.021, 0.003), (0.012, 19.0), (0.36, 12.0), (3.8, 2.1), (0.23, 0.36)
-    ),
-    "continuous": _START._replace(share=(0.2, 0.01)),
-    "tracking": _START,
+    "lone": Rule((0.31, 22.0), (0.22, 0.0046), (0.3, 0.014), (0.096, 21.0), (0.3, 7.2), (5.5, 0.52)),
+    "1 bit": Rule((28.0, 2.8), (0.59, 0.034), (0.022, 0.09), (0.26, 130.0), (0.42, 4.4), (0.55, 2.1)),
+    "2 bits": Rule((4.8, 0.66), (0.0078, 0.0039), (0.044, 0.0019), (0.012, 13.0), (0.13, 5.3), (5.1, 0.78)),
+    "finer": Rule((1.6, 0.82), (0.08, 0.0049), (0.029, 0.0044), (0.002, 35.0), (0.19, 8.3), (5.7, 1.9)),
+    "lone, long": Rule((0.59, 14.0), (0.073, 0.011), (0.1, 0.0034), (0.28, 46.0), (0.24, 14.0), (8.0, 0.73)),
+    "1 bit, long": Rule((9.1, 2.0), (0.17, 0.026), (0.021, 0.021), (0.16, 40.0), (0.41, 5.1), (0.74, 2.9)),
+    "2 bits, long": Rule((3.4, 1.4), (0.023, 0.0071), (0.057, 0.0017), (0.026, 9.7), (0.23, 14.0), (1.2, 1.2)),
+    "finer, long": Rule((2.5, 0.75), (0.054, 0.012), (0.021, 0.003), (0.012, 19.0), (0.36, 12.0), (3.8, 2.1)),
+    "continuous": Rule((0.064, 0.076), (0.084, 0.046), (0.3, 0.0037), (0.024, 18.0), (1.0, 11.0), (0.64, 1.1)),
+    "tracking": Rule((11.0, 5.0), (0.087, 0.043), (0.045, 0.0037), (0.053, 6.7), (0.1, 8.3), (1.9, 6.2), (0.14, 0.3)),
 }
-"""One rule for each kind of problem, tuned by benchmarks/tune_greedy.py on training drops."""
+"""A rule for each kind of problem, tuned by benchmarks/tune_greedy.py on training drops.
+
+The long ones were tuned at 128 steps, and serve episodes of 64 or more.
+"""
 
 
 def _between(ends: tuple[float, float], progress: float) -> float:
@@ -62,29 +60,23 @@ class Greedy(SteppingAgent):
 
     rules = RULES
 
-    def _rule(self, seen: Observation, levels: int) -> Rule:
-        if levels == 1:
-            return self.rules["continuous"]
-        if "switch_cost" in seen:
-            return self.rules["tracking"]
-        if seen["shortlist"].sum() == 1:
-            return self.rules["lone"]
-        return self.rules[{2: "1 bit", 4: "2 bits"}.get(levels, "finer")]
+    def _rule(self, seen: Observation, levels: int, long: bool) -> Rule:
+        if levels == 1 or "switch_cost" in seen:
+            return self.rules["continuous" if levels == 1 else "tracking"]
+        kind = {2: "1 bit", 4: "2 bits"}.get(levels, "finer")
+        return self.rules[("lone" if seen["shortlist"].sum() == 1 else kind) + ", long" * long]
 
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
         """One step of the rule."""
         today = seen["codes" if "codes" in seen else "phases"]
         size = len(today)
-        rate, signal = (
-            seen[key].reshape(size, -1) for key in ("sensitivity_shortlist", "sensitivity_signal")
-        )
+        rate, signal = (seen[key].reshape(size, -1) for key in ("sensitivity_shortlist", "sensitivity_signal"))
         levels = rate.shape[1]
-        rule = self._rule(seen, levels)
         progress = 1 - float(seen["time_left"][0])
+        rule = self._rule(seen, levels, long=0 < progress - memory.get("progress", -1) < 1 / 63)
+        memory["progress"] = progress
         if not np.array_equal(memory.get("shortlist", ()), seen["shortlist"]):
-            memory.update(
-                shortlist=seen["shortlist"], step=0, passed=np.zeros(size), age=np.full(size, np.inf)
-            )
+            memory.update(shortlist=seen["shortlist"], step=0, passed=np.zeros(size), age=np.full(size, np.inf))
         unit = float(abs(rate[:, -1]).mean() + abs(rate[:, 1 % levels]).mean()) / 2 + 1e-30
         gain = (rate + _between(rule.boost, progress) * signal) / unit
         share = _between(rule.share, progress) + rule.burst[0] * np.exp(-memory["step"] / rule.burst[1])

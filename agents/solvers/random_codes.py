@@ -21,11 +21,7 @@ class RandomCodes(Agent):
         """The random start is the answer."""
 
     def predict(
-        self,
-        observation: Observation,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
+        self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
         """A new random action at every step."""
         if "phases" in observation:

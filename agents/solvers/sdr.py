@@ -31,9 +31,7 @@ class Sdr(PlainWmmseAdmm):
         draws: Gaussian candidates for each layer.
     """
 
-    def __init__(
-        self, seed: int | None = None, iterations: int = 10, draws: int = 1000, mode: str = "afresh"
-    ) -> None:
+    def __init__(self, seed: int | None = None, iterations: int = 10, draws: int = 1000, mode: str = "afresh") -> None:
         require_extra("cvxpy", "sdr", "the sdr agent")
         super().__init__(seed, iterations, mode=mode)
         self.draws = require_whole("draws", draws, 1, 10**6)

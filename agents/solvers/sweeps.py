@@ -61,9 +61,7 @@ def _heat_bath(scores: RealArray, temperature: float) -> int:
 
 
 @kernel
-def run_sweeps(
-    land: Landscape, codes: IntArray, temperatures: RealArray, boosts: RealArray, seed: int
-) -> IntArray:
+def run_sweeps(land: Landscape, codes: IntArray, temperatures: RealArray, boosts: RealArray, seed: int) -> IntArray:
     """Redraw every atom's code from a softmax of the objective, once for each temperature.
 
     Args:
@@ -138,9 +136,7 @@ def run_sweeps(
                             leak_twist += twist[block, stream]
                     signal = energy[block, user]
                     for index in range(len(shifts)):
-                        wanted = max(
-                            signal + even[index] * bend[block, user] - odd[index] * twist[block, user], 0.0
-                        )
+                        wanted = max(signal + even[index] * bend[block, user] - odd[index] * twist[block, user], 0.0)
                         unwanted = max(leak + even[index] * leak_bend - odd[index] * leak_twist, 0.0)
                         sinr = scale[user] * wanted / (scale[user] * unwanted + 1)
                         scores[index] *= (wanted + 1e-30) / (abs(signal) + 1e-30)
@@ -157,11 +153,7 @@ def run_sweeps(
                         values[index] = weights[0] / LN2 * math.log(values[index])
                     if switch_cost:
                         values[index] -= switch_cost * (switches + ((code + shifts[index]) % levels != home))
-                    bonus = (
-                        boosts[sweep] / LN2 * math.log(scores[index] + 1e-300)
-                        if index and boosts[sweep]
-                        else 0.0
-                    )
+                    bonus = boosts[sweep] / LN2 * math.log(scores[index] + 1e-300) if index and boosts[sweep] else 0.0
                     scores[index] = values[index] + bonus
 
                 choice = _heat_bath(scores, temperatures[sweep])

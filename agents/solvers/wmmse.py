@@ -27,11 +27,7 @@ def wmmse_amplitudes(pull: RealArray, price: RealArray, budget: float) -> RealAr
 
     return pull / (
         price
-        + (
-            0.0
-            if excess(0.0) <= 0
-            else scipy.optimize.brentq(excess, 0, 1.001, xtol=1e-30, rtol=1e-10, disp=False)
-        )
+        + (0.0 if excess(0.0) <= 0 else scipy.optimize.brentq(excess, 0, 1.001, xtol=1e-30, rtol=1e-10, disp=False))
     )
 
 
@@ -71,14 +67,12 @@ class PlainWmmseAdmm(Solver):
         channels, stack, gains = problem.channels, problem.stack, wave.gains
         signal = np.diag(gains) * powers
         noise = max(problem.noise, signal.max() / cap)
-        penalty = self.penalty if cap > 1 else LOW_SNR_PENALTY
+        penalty = LOW_SNR_PENALTY if hold or cap <= 1 else self.penalty
         disturbance = (gains - np.diag(np.diag(gains))) @ powers + noise
         aim = problem.weights * np.sqrt(powers) / disturbance  # ρ_k R_k^½ u_k is this times R_k x_k
         caution = problem.weights * signal / disturbance / (signal + disturbance)  # ρ_k ‖u_k‖²
         amplitudes = (
-            np.sqrt(powers)
-            if hold
-            else wmmse_amplitudes(aim * np.diag(gains), caution @ gains, problem.budget)
+            np.sqrt(powers) if hold else wmmse_amplitudes(aim * np.diag(gains), caution @ gains, problem.budget)
         )
         row_caution = channels.row_weights(caution)[:, None]
         row_aim = channels.row_weights(np.diag(aim)) * wave.responses
@@ -123,16 +117,13 @@ class WmmseAdmm(PlainWmmseAdmm):
         self.run(record, start, (np.inf,) * self.iterations)
 
     def suggest(self, episode: Episode) -> np.ndarray:
-        """Two outer iterations from today's codes, with the power held on the shortlist.
+        """One outer iteration from today's codes, with the power held on the shortlist.
 
-        A lone user is served at low SNR, where the algorithm does not stall.
+        A lone user is served at low SNR, where the algorithm does not stall. For a group the cap
+        rises through the episode. Finished solutions would be poor labels: they lie far from today's.
         """
         assert episode.shortlist is not None
-        problem, wave = episode.problem, episode.score.wave
-        powers = problem.guide(episode.score, episode.shortlist).powers
+        powers = episode.problem.guide(episode.score, episode.shortlist).powers
         progress = episode.steps / episode.scenario.episode_steps
         cap = 0.01 if np.count_nonzero(powers) == 1 else 2 * 500**progress
-        for _ in range(2):
-            configuration, _ = self.iterate(problem, wave, powers, cap, hold=True)
-            wave = problem.trace(problem.phasors(configuration))
-        return configuration
+        return self.iterate(episode.problem, episode.score.wave, powers, cap, hold=True)[0]

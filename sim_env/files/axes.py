@@ -14,9 +14,7 @@ _LEGEND = "d = drop, k = user, s = sample, n = atom, with n twice for covariance
 
 def _fits(order: str, shape: tuple[int, ...], users: int, atoms: int) -> bool:
     sizes = {"k": users, "n": atoms}
-    return ("k" in order or users == 1) and all(
-        sizes.get(a, n) == n for a, n in zip(order, shape, strict=True)
-    )
+    return ("k" in order or users == 1) and all(sizes.get(a, n) == n for a, n in zip(order, shape, strict=True))
 
 
 def _meaning(order: str, shape: tuple[int, ...]) -> str:
@@ -65,6 +63,4 @@ def arranged(array: np.ndarray, order: str) -> np.ndarray:
     wanted = "dknm" if order.count("n") == 2 else "dksn"
     order = order[::-1].replace("n", "m", order.count("n") // 2)[::-1]
     missing = "".join(axis for axis in wanted if axis not in order)
-    return array.reshape(array.shape + (1,) * len(missing)).transpose(
-        [(order + missing).index(a) for a in wanted]
-    )
+    return array.reshape(array.shape + (1,) * len(missing)).transpose([(order + missing).index(a) for a in wanted])

@@ -50,9 +50,7 @@ def load_channels(
     def order_of(shape: tuple[int, ...]) -> str:
         return axis_orders.find_order(name, shape, scenario.users, scenario.atom_count, axes)
 
-    array = require_array(
-        name, read_array(Path(source), variable, order_of) if is_file else source, allow_complex=True
-    )
+    array = require_array(name, read_array(Path(source), variable, order_of) if is_file else source, allow_complex=True)
     if not array.size:
         raise InputError(f"{name} is empty, with shape {array.shape}")
     order = order_of(array.shape)
@@ -87,9 +85,7 @@ def _warn_of_scale(name: str, scenario: Scenario, drops: list[Channels]) -> None
 def fingerprint(drop: Channels) -> str:
     """A short name for a drop, by which a run knows it again."""
     strongest = drop.truncated(1e-3)
-    traits = strongest.gains(
-        strongest.responses(np.exp(1j * np.outer([0.3, 1.1], np.arange(drop.atoms) ** 2)))
-    )
+    traits = strongest.gains(strongest.responses(np.exp(1j * np.outer([0.3, 1.1], np.arange(drop.atoms) ** 2))))
     return hashlib.sha256(" ".join(f"{trait:.5e}" for trait in traits.ravel()).encode()).hexdigest()[:12]
 
 
@@ -97,9 +93,7 @@ def drops_for(scenario: Scenario, source: ChannelSource) -> Sequence[Channels]:
     """Drops that fit the scenario, from what `load_channels` takes or returns."""
     if scenario.speed_mps:
         raise InputError("moving users need positions, which own channels lack; set speed_mps=0 to use them")
-    if not (
-        isinstance(source, list | tuple) and source and all(isinstance(drop, Channels) for drop in source)
-    ):
+    if not (isinstance(source, list | tuple) and source and all(isinstance(drop, Channels) for drop in source)):
         return load_channels(source, scenario)
     for drop in source:
         if (drop.users, drop.atoms) != (scenario.users, scenario.atom_count):

@@ -15,11 +15,7 @@ from sim_env.errors import InputError, require_extra, require_known
 from sim_env.files.storage import MAX_FILE_BYTES, require_file
 
 MAX_ENTRIES = MAX_FILE_BYTES // 16
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DAMAGE = (ValueError, TypeError, OSError, EOFError, IndexError, KeyError, SyntaxError, RuntimeError)
 
@@ -36,15 +32,11 @@ class Variable(NamedTuple):
 def _numpy_variable(opener: Callable[[], IO[bytes]], size: int) -> Variable:
     with opener() as file:
         first = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        )(file)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
 
     def load() -> np.ndarray:
         if size < math.prod(shape) * dtype.itemsize:
-            raise EOFError(
-                f"shape {shape} needs {math.prod(shape) * dtype.itemsize:,} bytes, and it has {size:,}"
-            )
+            raise EOFError(f"shape {shape} needs {math.prod(shape) * dtype.itemsize:,} bytes, and it has {size:,}")
         with opener() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -62,9 +54,7 @@ def _mat5_variables(path: Path) -> dict[str, Variable]:
         return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
 
     return {
-        name: Variable(
-            shape, None if kind in _MATLAB_NUMBERS else f"a MATLAB {kind} array", partial(load, name)
-        )
+        name: Variable(shape, None if kind in _MATLAB_NUMBERS else f"a MATLAB {kind} array", partial(load, name))
         for name, shape, kind in scipy.io.whosmat(path, appendmat=False)
     }
 
@@ -105,9 +95,7 @@ def _choose(path: Path, variables: dict[str, Variable], name: str | None) -> str
     usable = [key for key in arrays if not variables[key].unusable] or arrays[:1]
     if len(usable) > 1:
         listing = ", ".join(f"{key} {variables[key].shape}" for key in usable)
-        raise InputError(
-            f"{path} holds several variables: {listing}. Choose one with --channel-variable (variable=)"
-        )
+        raise InputError(f"{path} holds several variables: {listing}. Choose one with --channel-variable (variable=)")
     return usable[0]
 
 
@@ -126,9 +114,7 @@ def read_array(path: Path, name: str | None, check_shape: Callable[[tuple[int, .
         if math.prod(shape) == 0:
             raise InputError(f"{path}: {key} is empty, with shape {shape}")
         if math.prod(shape) > MAX_ENTRIES:
-            raise InputError(
-                f"{path}: {key} is too large: shape {shape} is over the limit of {MAX_ENTRIES:,} numbers"
-            )
+            raise InputError(f"{path}: {key} is too large: shape {shape} is over the limit of {MAX_ENTRIES:,} numbers")
         check_shape(shape)
         return load()
 
@@ -137,9 +123,7 @@ def read_array(path: Path, name: str | None, check_shape: Callable[[tuple[int, .
         head = file.read(520)
     try:
         if head.startswith(b"\x93NUMPY"):
-            return chosen(
-                {name or "the array": _numpy_variable(partial(path.open, "rb"), path.stat().st_size)}
-            )
+            return chosen({name or "the array": _numpy_variable(lambda: path.open("rb"), path.stat().st_size)})
         if head.startswith(b"PK"):
             with zipfile.ZipFile(path) as archive:
                 return chosen(_npz_variables(archive))

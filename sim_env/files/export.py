@@ -18,9 +18,7 @@ from sim_env.scenario import Scenario
 SUFFIXES = (".npz", ".mat", ".csv")
 
 
-def export_solution(
-    solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False
-) -> None:
+def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False) -> None:
     """Write codes, phases, powers, rates and settings, in the format that the file's ending names.
 
     Layer 0 is nearest to the antennas, and atom n is `row * columns + column`. docs/files.md has the layout.
@@ -48,13 +46,8 @@ def export_solution(
     if suffix == ".npz":
         np.savez(buffer, **arrays, settings=json.dumps(settings))
     else:  # MATLAB rounds every sum that has an integer type in it, so numbers are doubles
-        struct = {
-            k: v if isinstance(v, str) else np.array([] if v is None else v, float)
-            for k, v in settings.items()
-        }
-        scipy.io.savemat(
-            buffer, {**{key: np.array(value, float) for key, value in arrays.items()}, "settings": struct}
-        )
+        struct = {k: v if isinstance(v, str) else np.array([] if v is None else v, float) for k, v in settings.items()}
+        scipy.io.savemat(buffer, {**{key: np.array(value, float) for key, value in arrays.items()}, "settings": struct})
     return write_atomically(path, buffer.getvalue())
 
 
@@ -64,11 +57,7 @@ def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> l
     for (layer, atom), phase in np.ndenumerate(solution.phases):
         row, column = divmod(atom, scenario.grid[1])
         code = None if solution.codes is None else solution.codes[layer, atom]
-        rows.append(
-            dict(record="atom", layer=layer, atom=atom, row=row, column=column, code=code, phase_rad=phase)
-        )
+        rows.append(dict(record="atom", layer=layer, atom=atom, row=row, column=column, code=code, phase_rad=phase))
     for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
         rows.append(dict(record="user", user=user, power_w=power, rate_bps_hz=rate))
-    return rows + [
-        dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()
-    ]
+    return rows + [dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()]

@@ -52,9 +52,7 @@ def load_scenario(file: str | Path, **settings: Any) -> Scenario:
 
 def scenario_text(scenario: Scenario) -> str:
     """Every setting, as TOML."""
-    settings = {
-        name: "none" if value is None else value for name, value in dataclasses.asdict(scenario).items()
-    }
+    settings = {name: "none" if value is None else value for name, value in dataclasses.asdict(scenario).items()}
     return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings})
 
 

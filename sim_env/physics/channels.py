@@ -62,11 +62,7 @@ class Channels:
     """
 
     def __init__(
-        self,
-        blocks: Sequence[ComplexArray],
-        owner: IntArray,
-        scale: RealArray,
-        means: ComplexArray | None = None,
+        self, blocks: Sequence[ComplexArray], owner: IntArray, scale: RealArray, means: ComplexArray | None = None
     ) -> None:
         self.factor = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
         self.bounds = np.cumsum([0] + [len(block) for block in blocks])
@@ -145,7 +141,7 @@ class Channels:
         """A cheaper copy for some users, without eigenvalues below `tolerance` times the largest."""
         chosen = np.arange(self.users) if users is None else users
         used, owner = np.unique(self.owner[chosen], return_inverse=True)
-        blocks = []
+        blocks: list[ComplexArray] = []
         for index in used:
             energy = self.row_energy[self.bounds[index] : self.bounds[index + 1]]
             rank = max(1, np.count_nonzero(energy > tolerance * energy[0]))

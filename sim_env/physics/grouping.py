@@ -31,9 +31,7 @@ def overlaps(channels: Channels) -> RealArray:
     return _normalised(traces[np.ix_(channels.owner, channels.owner)])
 
 
-def rank_groups(
-    stack: Stack, channels: Channels, weights: RealArray, snr: float, levels: int | None
-) -> list[IntArray]:
+def rank_groups(stack: Stack, channels: Channels, weights: RealArray, snr: float, levels: int | None) -> list[IntArray]:
     """Each user alone and the best groups of each size, by estimated weighted sum rate, highest first.
 
     Args:
@@ -51,9 +49,7 @@ def rank_groups(
 
     def estimate(members: RealArray) -> RealArray:
         size = members.sum(axis=1, keepdims=True)
-        disturbance = (
-            size**3.6 / alone + members @ leak + residue * (size - 1) ** 2.2 * np.exp(members @ hardness)
-        )
+        disturbance = size**3.6 / alone + members @ leak + residue * (size - 1) ** 2.2 * np.exp(members @ hardness)
         return (members * np.log2(1 + 1 / disturbance)) @ weights
 
     beam = np.eye(users)

@@ -25,9 +25,7 @@ def _sum_rate(snr: RealArray, weights: RealArray, shares: RealArray) -> float:
 
 
 @kernel
-def climb(
-    kind: int, snr: RealArray, weights: RealArray, shares: RealArray, steps: int, tolerance: float
-) -> None:
+def climb(kind: int, snr: RealArray, weights: RealArray, shares: RealArray, steps: int, tolerance: float) -> None:
     """Move `shares` in place towards a stationary point. A share of zero stays zero.
 
     With `c_k = ∂ objective / ∂ ln SINR_k`, the step is `q_i ← c_i / Σ_k c_k (∂I_k/∂q_i) / I_k`.

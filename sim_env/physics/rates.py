@@ -98,12 +98,7 @@ def jain_index(rates: RealArray) -> float:
 
 
 def ergodic_rates(
-    channels: Channels,
-    output: ComplexArray,
-    powers: RealArray,
-    noise: float,
-    rng: np.random.Generator,
-    draws: int,
+    channels: Channels, output: ComplexArray, powers: RealArray, noise: float, rng: np.random.Generator, draws: int
 ) -> RealArray:
     """Monte Carlo mean of each user's `log2(1 + SINR)` over fading draws, in bit/s/Hz.
 
@@ -116,9 +111,7 @@ def ergodic_rates(
     for user in np.flatnonzero(powers):
         seen = output @ channels.block(channels.owner[user]).T
         mean = np.zeros(len(powers)) if channels.means is None else output @ channels.means[user].conj()
-        values, vectors = np.linalg.eigh(
-            channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj())
-        )
+        values, vectors = np.linalg.eigh(channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj()))
         # The symmetric root does not depend on the arbitrary phases of the eigenvectors.
         root = (vectors * np.sqrt(np.maximum(values, 0) / 2)) @ vectors.conj().T
         fading = rng.standard_normal((draws, 2 * len(powers))).view(complex) @ root.T

@@ -38,6 +38,8 @@ def _normal_rule(frequency: float) -> tuple[RealArray, RealArray]:
     # Gauss-Hermite needs about a² nodes, and the trapezoid rule about 2a. Take whichever is shorter.
     step = 2 * np.pi / (frequency + _TAIL)
     half = math.ceil(_TAIL / step)
+    nodes: RealArray
+    weights: RealArray
     for count in range(9, 2 * half + 1):
         log_error = 2 * count * math.log(frequency) + math.lgamma(count + 1) - math.lgamma(2 * count + 1)
         if log_error < math.log(_QUADRATURE_ERROR):
@@ -90,9 +92,7 @@ def sector(
     blocks = []
     with SmallMatrices(math.prod(grid)):
         for azimuth, elevation, line in zip(azimuths, elevations, direct, strict=True):
-            rays = amplitudes * steering(
-                grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets
-            )
+            rays = amplitudes * steering(grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets)
             blocks.append(sample_factor(np.vstack([rays, line])))
     means = np.sqrt(path_gains)[:, None] * direct if rician_factor else None
     return Channels(blocks, np.arange(len(blocks)), path_gains, means)

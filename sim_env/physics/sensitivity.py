@@ -152,9 +152,7 @@ def _exact_changes(
             else:
                 for n in range(size):
                     rate = math.log1p(sinr[n]) / LN2
-                    value[n] += weights[user] * (
-                        rate if kind == SUM_RATE else math.log(max(rate, RATE_FLOOR))
-                    )
+                    value[n] += weights[user] * (rate if kind == SUM_RATE else math.log(max(rate, RATE_FLOOR)))
     today = utility(kind, weights, rates)
     changes[:, 0] = 0.0
     for shift in range(1, levels):
@@ -167,9 +165,7 @@ def _exact_changes(
             changes[n, shift] = after - today
 
 
-def code_changes(
-    stack: Stack, channels: Channels, wave: Wave, targets: Sequence[Target], levels: int
-) -> RealArray:
+def code_changes(stack: Stack, channels: Channels, wave: Wave, targets: Sequence[Target], levels: int) -> RealArray:
     """Exact change of each target when one atom's code rises by a shift, modulo `levels`.
 
     Args:

@@ -39,9 +39,7 @@ _FILES = (
 def _read_demonstrations(path: Path, scenario: Scenario) -> dict[str, np.ndarray]:
     arrays, about = read_tensors(path / DEMONSTRATIONS_FILE if path.is_dir() else path, "demonstrations")
     if about["continuous"] != (scenario.bits is None):
-        raise InputError(
-            f"{path} holds demonstrations for {'continuous phases' if about['continuous'] else 'codes'}"
-        )
+        raise InputError(f"{path} holds demonstrations for {'continuous phases' if about['continuous'] else 'codes'}")
     return arrays
 
 
@@ -66,9 +64,7 @@ class _RunFolder:
         state = fresh._replace(arrays=arrays, curve=about["curve"])
         if self.plan.teacher is not None and 1 < len(state.curve) <= self.plan.rounds:
             stored = _read_demonstrations(self.path, self.plan.scenarios[0])
-            return state._replace(
-                demonstrations={k: v[: state.curve[-1]["labels"]] for k, v in stored.items()}
-            )
+            return state._replace(demonstrations={k: v[: state.curve[-1]["labels"]] for k, v in stored.items()})
         return state
 
     def save(self, state: State, weights: dict[str, np.ndarray]) -> None:
@@ -88,9 +84,8 @@ class _RunFolder:
         about = {"settings": digest({}, self.settings), "curve": state.curve}
         write_tensors(self.path / CHECKPOINT_FILE, "checkpoint", state.arrays, about)
         if self.tensorboard:
-            from torch.utils.tensorboard import SummaryWriter
-
-            with SummaryWriter(str(self.path / "tensorboard")) as writer:
+            logs = require_extra("torch.utils.tensorboard", "tensorboard", "--tensorboard")
+            with logs.SummaryWriter(str(self.path / "tensorboard")) as writer:
                 writer.add_scalar("validation", row["validation"], row["labels"] + row["steps"])
 
 
@@ -130,14 +125,10 @@ def train(
     base = grids.as_scenario(scenario)
     scenarios = grids.expand(base, mix or {})
     if len({(each.shape[0] * each.shape[1], each.bits is None, each.tracking) for each in scenarios}) > 1:
-        raise InputError(
-            "the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking"
-        )
+        raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")
     training = (training or Training()).resolved(scenarios[0])
     several = isinstance(seed, Sequence)
-    seeds = [
-        require_whole("seed", each, 0, MAX_SEED) for each in (seed if isinstance(seed, Sequence) else [seed])
-    ]
+    seeds = [require_whole("seed", each, 0, MAX_SEED) for each in (seed if isinstance(seed, Sequence) else [seed])]
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"the seeds must be one or more different numbers, got {seeds}")
     if resume and overwrite:
@@ -150,12 +141,12 @@ def train(
     first = None if start is None else registry.make(start)
     if first is not None and not isinstance(first, Policy):
         raise InputError(f"start must be a policy, and {start} is a solver; it can be the teacher")
+    _require_memory(training, scenarios)
     for each in scenarios:
         stack_of(each)
         drops = drops and drops_for(each, drops)
         for agent in filter(None, (teacher, first)):
             agent.check(each)
-    _require_memory(training, scenarios)
     weights = {} if first is None else {f"weights/{name}": value for name, value in first.weights.items()}
     plan = Plan(training, scenarios, drops, teacher, training.rounds if teacher else int(bool(given)), device)
 
@@ -177,9 +168,7 @@ def train(
         for number in seeds:
             path = Path(out) / f"seed-{number}" if several else Path(out)
             manifest = folders.manifest({**settings, "seed": number}, command)
-            held.enter_context(
-                folders.claim(path, "run", manifest, _FILES, resume=resume, overwrite=overwrite)
-            )
+            held.enter_context(folders.claim(path, "run", manifest, _FILES, resume=resume, overwrite=overwrite))
             save_scenario(base, path / "scenario.toml")
             runs[number] = _RunFolder(path, plan, manifest["settings"], tensorboard)
             states.append(runs[number].load(State(number, weights, [], given)))
