@@ -1,0 +1,11 @@
+"""Draw the README's picture: what `anneal` finds on one sector drop."""
+
+import gymnasium as gym
+import matplotlib.image
+
+import agents
+
+env = gym.make("SIM-Downlink-Sector-v0", render_mode="rgb_array")
+observation, _ = env.reset(seed=3)
+env.step(agents.make("anneal", seed=0, env=env).predict(observation)[0])
+matplotlib.image.imsave("docs/figures/sector.png", env.render())

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import agents
+from agents.registry import AGENTS
+from sim_env import Problem, Scenario
+from sim_env.episode import Episode
+from sim_env.observation import observation_space
+from sim_env.scenario import CHANNELS, OBJECTIVES
+
+pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
+QUICK = {
+    "anneal": {"effort": 0.02},
+    "gradient": {"starts": 1, "iterations": 8},
+    **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
+    **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
+}
+scenarios = st.builds(
+    Scenario,
+    users=st.integers(1, 16),
+    layers=st.integers(1, 12),
+    atoms=st.sampled_from([1, 4, (2, 3), 16]),
+    bits=st.sampled_from([1, 2, 3, 8, None]),
+    power_dbm=st.floats(-30, 60),
+    channel=st.sampled_from(CHANNELS),
+    objective=st.sampled_from(OBJECTIVES),
+    atom_pitch=st.sampled_from([0.5, 0.25]),
+)
+
+
+@settings(max_examples=120)
+@given(scenarios, st.sampled_from(["apart", "same spot", "one silent", "all silent"]), st.integers(0, 99))
+@example(Scenario(users=16, layers=12, atoms=16, power_dbm=60, atom_pitch=0.25), "same spot", 0)
+@example(Scenario(users=1, layers=1, atoms=1, power_dbm=-30, objective="max-min"), "one silent", 0)
+def test_every_agent_gives_a_valid_solution(scenario, users, seed):
+    problem = Problem.draw(scenario, seed)
+    if users == "same spot":
+        problem = Problem(scenario, positions=problem.positions[[0] * scenario.users])
+    elif users != "apart":
+        covariances = problem.covariances
+        covariances[: 1 if users == "one silent" else None] = 0
+        problem = Problem(scenario, covariances)
+    assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
+    for name in sorted(AGENTS.keys() - {"sdr"} - (set() if scenario.bits else {"ppo", "imitation"})):
+        solution = agents.make(name, seed, **QUICK.get(name, {})).solve(problem)
+        numbers = [solution.phases, solution.powers, solution.user_rates, solution.history]
+        assert all(np.isfinite(array).all() for array in [*numbers, problem.ergodic_rates(solution, 16)]), name
+        assert solution.powers.min() >= 0 and solution.powers.sum() <= scenario.power_watts * (1 + 1e-9), name
+        if scenario.bits:
+            assert solution.codes.dtype.kind == "i" and solution.codes.shape == scenario.shape, name
+            assert solution.codes.min() >= 0 and solution.codes.max() < 2**scenario.bits, name

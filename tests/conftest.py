@@ -1,0 +1,18 @@
+import hypothesis
+import pytest
+
+from sim_env import Problem, Scenario
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small():
+    """A sector scenario that solves in milliseconds, with no symmetry for a bug to hide behind."""
+    return Scenario(channel="sector", users=3, atoms=(3, 4), layers=2)
+
+
+@pytest.fixture
+def problem(small):
+    return Problem.draw(small, 0)

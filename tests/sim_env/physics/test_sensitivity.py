@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from sim_env import Problem
+from sim_env.episode import Episode
+from sim_env.physics import rates
+from sim_env.physics.sensitivity import code_changes
+from sim_env.physics.stack import Stack
+
+VARIANTS = [
+    {},
+    {"channel": "isotropic", "bits": 1},
+    {"bits": 3, "weights": (1, 0.5, 2)},
+    {"objective": "proportional-fair"},
+    {"objective": "max-min"},
+    {"users": 1, "layers": 1},
+]
+
+
+def views(problem, configuration, episode):
+    """What each view measures, from the scorer at fixed powers."""
+    guide = problem.guide(episode.score, episode.shortlist)
+    gains = problem.evaluate(configuration).wave.gains
+    return {
+        "sensitivity": problem.score(configuration, episode.score.powers).objective,
+        "sensitivity_equal": problem.score(configuration, problem.everyone.powers).objective,
+        "sensitivity_shortlist": guide.weights @ problem.score(configuration, guide.powers).user_rates,
+        "sensitivity_signal": guide.weights @ np.log2(1 + np.diag(gains) * guide.powers / problem.noise),
+    }
+
+
+@pytest.mark.parametrize("settings", VARIANTS)
+def test_code_changes_match_brute_force(small, settings):
+    problem = Problem.draw(small.replace(**settings), 3)
+    episode = Episode(problem, np.random.default_rng(0))
+    seen, today = episode.observe(), views(problem, episode.configuration, episode)
+    for index, (layer, atom, shift) in enumerate(np.ndindex(*problem.shape, problem.levels)):
+        codes = episode.configuration.copy()
+        codes[layer, atom] = (codes[layer, atom] + shift) % problem.levels
+        for key, value in views(problem, codes, episode).items():
+            assert seen[key][index] == pytest.approx(value - today[key], abs=2e-4), key
+
+
+@pytest.mark.parametrize("settings", [{}, {"weights": (1, 0.5, 2)}, {"objective": "proportional-fair"}])
+def test_gradients_match_finite_differences(small, settings):
+    problem = Problem.draw(small.replace(bits=None, **settings), 3)
+    episode = Episode(problem, np.random.default_rng(0))
+    seen = episode.observe()
+    for index, nudge in enumerate(1e-6 * np.eye(24).reshape(-1, *problem.shape)):
+        up, down = (views(problem, episode.configuration + sign * nudge, episode) for sign in (1, -1))
+        for key in up:
+            assert seen[key][index] == pytest.approx((up[key] - down[key]) / 2e-6, abs=1e-5), key
+
+
+def test_the_fft_gives_the_same_changes(problem):
+    score = problem.evaluate(problem.random_configuration(np.random.default_rng(0)))
+    by_fft = Stack((3, 4), 2, 3, use_fft=True)
+    dense, fast = (
+        code_changes(s, problem.fast_channels, score.wave, [problem.everyone], 4) for s in (problem.stack, by_fft)
+    )
+    assert abs(dense).max() > 0.01 and problem.kind == rates.SUM_RATE
+    np.testing.assert_allclose(fast, dense, atol=1e-5)

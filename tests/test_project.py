@@ -1,0 +1,109 @@
+"""The layout's import direction, what loads PyTorch, and the examples in the docs."""
+
+import ast
+import graphlib
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import scipy.io
+
+from agents.cli import evaluate, train
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "sim_env.errors",
+    "sim_env.physics",
+    "sim_env",
+    ("agents.base", "agents.stepping", "agents.grids", "agents.folders", "agents.workers"),
+    "agents.solvers",
+    "agents.learning",
+    "agents.registry",
+    "agents.evaluation",
+    "agents.training",
+    "agents.cli",
+]
+
+
+def layer_of(module):
+    groups = [[names] if isinstance(names, str) else names for names in LAYERS]
+    return next(i for i, names in enumerate(groups) if any(f"{module}.".startswith(f"{name}.") for name in names))
+
+
+def imports():
+    """What each module imports."""
+    files = [path for top in ("sim_env", "agents") for path in (ROOT / top).rglob("*.py") if path.stem != "__init__"]
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in files}
+    graph = {}
+    for name, path in modules.items():
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        found = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            inner = {f"{node.module}.{alias.name}" for alias in node.names}
+            found |= (inner & modules.keys()) or {node.module}
+        graph[name] = found
+    return graph
+
+
+def test_imports_run_one_way():
+    graph = imports()
+    for module, imported in graph.items():
+        assert all(layer_of(other) <= layer_of(module) for other in imported & graph.keys()), module
+        libraries = {name.split(".")[0] for name in imported}
+        if not module.startswith("agents.learning"):
+            assert not libraries & {"torch", "stable_baselines3"}, module
+        if module.startswith("sim_env.physics"):
+            assert "gymnasium" not in libraries, module
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph) > 40  # raises on a circle
+
+
+def test_solving_and_help_load_no_torch():
+    script = """
+import contextlib, sys
+import gymnasium as gym, sim_env, agents
+from agents.cli import evaluate, train
+env = gym.make("SIM-Downlink-v0")
+env.reset(seed=0)
+for name in ("wmmse-admm", "ppo"):
+    agents.make(name).solve(env.unwrapped.problem)
+for command, words in [(train, []), (evaluate, []), *((evaluate, [form]) for form in evaluate.FORMS)]:
+    with contextlib.suppress(SystemExit):
+        command.main([*words, "--help"])
+sys.exit("torch" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-X", "utf8", "-c", script], cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("usage:") == 5 and "--layer-loss-db" in done.stdout
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    assert found
+    return found
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md"])
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    assert re.search(r"\d+\.\d+", capsys.readouterr().out)
+
+
+def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    for line in "".join(blocks("docs/matlab.md", "sh")).replace("\\\n", " ").splitlines():
+        _, script, *words = shlex.split(line)
+        {"train.py": train, "evaluate.py": evaluate}[script].main(words)
+    exported = scipy.io.loadmat("codes.mat")
+    assert exported["codes"].shape == (3, 16) and exported["sum_rate"] > 10
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
