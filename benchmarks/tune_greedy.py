@@ -3,6 +3,7 @@
 Run as: python -m benchmarks.tune_greedy lone "2 bits"
 """
 
+import functools
 import sys
 from typing import Any
 
@@ -12,7 +13,7 @@ from agents.solvers.greedy import RULES, Greedy, Rule
 from sim_env.episode import Episode
 from sim_env.observation import checked_action
 from sim_env.problem import Problem
-from sim_env.scenario import named_scenario
+from sim_env.scenario import Scenario, named_scenario
 
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "lone": ("SIM-Downlink-v0", {}),
@@ -26,6 +27,18 @@ CASES["tracking"] = ("SIM-Downlink-Mobile-v0", {})
 GENERATIONS, POPULATION, ELITE, DROPS = 24, 24, 7, 5
 
 
+@functools.lru_cache(maxsize=512)
+def _problem_at(scenario: Scenario, positions: bytes) -> Problem:
+    return Problem(scenario, positions=np.frombuffer(positions).reshape(-1, 2))
+
+
+class Replayed(Episode):
+    """All candidates meet the same walks, so the channels along them are built once."""
+
+    def problem_at(self, positions: np.ndarray) -> Problem:
+        return _problem_at(self.scenario, positions.tobytes())
+
+
 def as_rule(logs: np.ndarray) -> Rule:
     """The rule whose constants have these logarithms, to two digits."""
     return Rule(*((float(f"{a:.2g}"), float(f"{b:.2g}")) for a, b in np.exp(logs)))
@@ -37,7 +50,7 @@ def merit(case: str, rule: Rule, problem: Problem, seed: int) -> float:
     agent.rules = {**RULES, case: rule}
     if not problem.scenario.tracking:
         return agent.solve(problem).objective
-    episode = Episode(problem, np.random.default_rng(seed))
+    episode = Replayed(problem, np.random.default_rng(seed))
     actions = (agent.predict(episode.observe())[0] for _ in range(problem.scenario.episode_steps))
     return float(np.mean([episode.advance(checked_action(problem.scenario, action)) for action in actions]))
 
@@ -50,7 +63,7 @@ def tune(case: str) -> Rule:
     centre = np.log(RULES[case])
     spread = np.full(centre.shape, 0.7)
     for _ in range(GENERATIONS):
-        seeds = rng.integers(2**32, size=2 if scenario.tracking else DROPS).tolist()
+        seeds = rng.integers(2**32, size=3 if scenario.tracking else DROPS).tolist()
         drops = [(Problem.draw(scenario, seed), seed) for seed in seeds]
         trials = centre + spread * rng.standard_normal((POPULATION, *centre.shape))
         merits = np.array([np.mean([merit(case, as_rule(trial), *drop) for drop in drops]) for trial in trials])

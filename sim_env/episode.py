@@ -90,10 +90,14 @@ class Episode:
         self.steps += 1
         return self.score.objective - self.scenario.switch_cost * self.switches
 
+    def problem_at(self, positions: RealArray) -> Problem:
+        """The problem once the users have moved. It takes most of a moving step's time."""
+        return Problem(self.scenario, positions=positions)
+
     def _move_users(self, headings: np.ndarray) -> None:
         assert self.problem.positions is not None
         positions, self._headings = users.move(self.scenario, self.problem.positions, headings)
-        self.problem = Problem(self.scenario, positions=positions)
+        self.problem = self.problem_at(positions)
         if self.shortlist is not None:
             leaders = self.problem.groups[:_SHORTLIST_PATIENCE]
             if not any(np.array_equal(group, self.shortlist) for group in leaders):

@@ -141,6 +141,8 @@ def inputs(seen: Observation, memory: dict[str, Any]) -> Inputs:
     memory["past"] = memory["past"].copy()  # a state that the caller holds must not change
     features = np.empty(GLOBAL_FEATURES + size * ATOM_FEATURES, np.float32)
     own, rate, signal = (seen["sensitivity" + view].reshape(size, -1) for view in ("", "_shortlist", "_signal"))
+    if "switch_cost" in seen:  # every step counts, so today's powers lead and the shortlist comes second
+        own, rate = rate, own
     per_atom = features[GLOBAL_FEATURES:].reshape(size, ATOM_FEATURES)
     shifts, unit, pooled = _atom_features(today, own, rate, signal, memory["past"], per_atom)
 

@@ -40,7 +40,7 @@ RULES = {
     "2 bits, long": Rule((3.4, 1.4), (0.023, 0.0071), (0.057, 0.0017), (0.026, 9.7), (0.23, 14.0), (1.2, 1.2)),
     "finer, long": Rule((2.5, 0.75), (0.054, 0.012), (0.021, 0.003), (0.012, 19.0), (0.36, 12.0), (3.8, 2.1)),
     "continuous": Rule((0.064, 0.076), (0.084, 0.046), (0.3, 0.0037), (0.024, 18.0), (1.0, 11.0), (0.64, 1.1)),
-    "tracking": Rule((11.0, 5.0), (0.087, 0.043), (0.045, 0.0037), (0.053, 6.7), (0.1, 8.3), (1.9, 6.2), (0.14, 0.3)),
+    "tracking": Rule((0.0063, 0.0015), (0.014, 0.0088), (0.068, 0.031), (0.048, 1.8), (0.018, 13.0), (5.7, 0.42), (0.28, 0.14)),
 }
 """A rule for each kind of problem, tuned by benchmarks/tune_greedy.py on training drops.
 
@@ -71,6 +71,8 @@ class Greedy(SteppingAgent):
         today = seen["codes" if "codes" in seen else "phases"]
         size = len(today)
         rate, signal = (seen[key].reshape(size, -1) for key in ("sensitivity_shortlist", "sensitivity_signal"))
+        if "switch_cost" in seen:  # one step for each drift cannot keep nulls up, so it stays with today's users
+            rate = seen["sensitivity"].reshape(size, -1)
         levels = rate.shape[1]
         progress = 1 - float(seen["time_left"][0])
         rule = self._rule(seen, levels, long=0 < progress - memory.get("progress", -1) < 1 / 63)
