@@ -12,6 +12,7 @@ from sim_env.errors import require_real
 from sim_env.physics import rates
 from sim_env.physics.numerics import IntArray, SmallMatrices
 from sim_env.physics.rates import Target
+from sim_env.physics.sensitivity import code_changes
 from sim_env.problem import Problem, Score
 
 ROUNDS = ((30, 8), (120, 4), (600, 2))
@@ -20,6 +21,9 @@ FINE_LEVELS = 256
 """Continuous phases are annealed on this many codes, then polished by their gradient."""
 _RANK_TOLERANCE = 1e-6
 _FAIR_CHUNKS = 40
+_USUAL_TURN = 3.5  # bit/s/Hz that a quarter turn of one atom costs a well-served group at the defaults
+_FINE_HEAT = 0.6  # so as not to melt what the gradient climb found for fine codes
+_TRACKING = 0.7  # scales heat, boost and switching cost: a change also pays off at later steps
 _REFERENCE_SIZE = 196
 
 
@@ -60,9 +64,13 @@ class Annealer:
         """The nearest codes to a configuration, as a new array."""
         return np.rint(self.problem.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
 
+    def configuration_of(self, codes: IntArray) -> np.ndarray:
+        """The inverse of `codes_of`."""
+        return self.problem.nearest(codes * (2 * np.pi / self.levels))
+
     def offer(self, codes: IntArray) -> Score:
         """Hand codes to the record."""
-        return self.record.offer(self.problem.nearest(codes * (2 * np.pi / self.levels)))
+        return self.record.offer(self.configuration_of(codes))
 
     def sweep(self, target: Target, codes: IntArray, temperatures: np.ndarray, boosts: np.ndarray) -> IntArray:
         """Anneal `codes` in place for a target, and return the best codes on the way."""
@@ -83,6 +91,15 @@ class Annealer:
             self.switch_cost,
         )
         return run_sweeps(land, codes, temperatures, boosts, int(self.rng.integers(2**31)))
+
+    def heat_for(self, group: IntArray, codes: IntArray) -> float:
+        """The share of the usual heat that suits good codes. Where noise limits the rate, a turn matters less."""
+        problem = self.problem
+        wave = problem.trace(problem.phasors(self.configuration_of(codes)))
+        target = problem.equal_target(group)
+        quarter_turns = code_changes(problem.stack, problem.fast_channels, wave, [target], 4)[..., 1::2]
+        stiffness = float(abs(quarter_turns).mean()) / (target.weights[group].mean() or 1.0) / _USUAL_TURN
+        return max(0.02, min(1.0, stiffness**0.5)) * (_FINE_HEAT if self.levels > 4 else 1.0)
 
     def serve_group(
         self, group: IntArray, codes: IntArray, sweeps: int, heat: float = 1.0, boost: float = 1.0
@@ -136,9 +153,9 @@ class Anneal(Solver):
         self.effort = require_real("effort", effort, 1e-3, 1e4)
 
     def _sweeps(self, problem: Problem, nominal: int) -> int:
-        """A sweep costs about L N², and a large stack needs fewer of them to do well."""
-        cost = problem.stack.layers * problem.stack.atoms**2 / (4 * 49**2)
-        return max(2, round(self.effort * nominal / max(1.0, cost) ** 0.6))
+        """A sweep costs about L N², so a large stack gets fewer of them."""
+        cost = problem.stack.layers * problem.stack.atoms**2 / (8 * 100**2)
+        return max(2, round(self.effort * nominal / max(1.0, cost) ** 0.85))
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Race the groups. A tiny stack has a rough landscape, and gets many short runs on top."""
@@ -146,11 +163,11 @@ class Anneal(Solver):
         annealer = Annealer(record, rng)
         if problem.kind != rates.SUM_RATE:
             codes = annealer.start if warm else self._relaxed(annealer, annealer.start, problem.groups[0])
-            annealer.serve_everyone(codes, self._sweeps(problem, 2000), FAIR_HEAT)
+            annealer.serve_everyone(codes, self._sweeps(problem, 2000), 1.0)
         else:
             self._race(annealer)
         size = math.prod(problem.shape)
-        for run in range(round(self.effort * 200) if size <= 32 else 0):
+        for run in range(round(self.effort * 400) if size <= 20 else 0):
             codes, heat = rng.integers(annealer.levels, size=problem.shape), 10 ** rng.uniform(-1, 0.7)
             if problem.kind != rates.SUM_RATE:
                 annealer.serve_everyone(codes, 5, heat)
@@ -160,7 +177,7 @@ class Anneal(Solver):
             record.offer(polish(problem, record.configuration, self._sweeps(problem, 300)))
 
     def _relaxed(self, annealer: Annealer, codes: IntArray, group: IntArray) -> IntArray:
-        """The codes that a gradient climb leads to. With fine codes it gets further than sweeps do."""
+        """The codes that a gradient climb leads to. With fine codes or many atoms it beats sweeps."""
         problem = annealer.problem
         found = relax(problem, codes * (2 * np.pi / annealer.levels), group, self._sweeps(problem, 150))
         annealer.record.offer(found)
@@ -170,16 +187,20 @@ class Anneal(Solver):
         problem = annealer.problem
         singles = [group for group in problem.groups if len(group) == 1]
         several = [group for group in problem.groups if len(group) > 1]
-        entrants = singles + several[: ROUNDS[0][1] if problem.upper_bound() is None else 1]
+        places = ROUNDS[0][1] if problem.upper_bound() is None else 0
+        best_of_size = {len(group): group for group in reversed(several[places:])}
+        sizes = {len(group) for group in several[:places]}
+        wild = [group for size, group in best_of_size.items() if size not in sizes and size <= max(sizes or {0}) + 2]
+        entrants = singles + several[:places] + wild  # the ranking is a guess, so other sizes get a chance
         field = [(0.0, annealer.start, group) for group in entrants]
         for index, (sweeps, places) in enumerate(ROUNDS):
             runs = field[:places] if index else field
             field = []
             for _, codes, group in runs:
-                fine = index > 0 and annealer.levels > 4 and len(group) > 1
-                if fine and index == 1:
-                    codes = self._relaxed(annealer, codes, group)
-                heat = FINE_HEAT if fine else 1.0
+                heat = 1.0
+                if index and len(group) > 1:
+                    codes = self._relaxed(annealer, codes, group) if index == 1 else codes
+                    heat = annealer.heat_for(group, codes)
                 field.append((*annealer.serve_group(group, codes, self._sweeps(problem, sweeps), heat, heat), group))
             # Groups gain more from a longer run than a lone user does.
             field.sort(key=lambda run: -run[0] * (1 + 0.015 * min(len(run[2]) - 1, 3)))
@@ -189,25 +210,17 @@ class Anneal(Solver):
         cost = problem.scenario.switch_cost
         with SmallMatrices(problem.stack.atoms):
             record = Record(problem, today)
-            annealer = Annealer(record, self.rng, cost * TRACK_COST)
+            annealer = Annealer(record, self.rng, cost * _TRACKING)
             best, best_value = today, record.score.objective
             targets = [problem.smooth_target(record.score)]
             if problem.kind == rates.SUM_RATE:
                 targets += [problem.equal_target(group) for group in problem.groups[:3]]
-            ramp = np.geomspace(1, 0.1, self._sweeps(problem, 60))
+            ramp = _TRACKING * np.geomspace(1, 0.1, self._sweeps(problem, 60))
             for target in targets:
                 plan = _schedule(problem, int(np.count_nonzero(target.powers)))
-                codes = annealer.sweep(
-                    target, annealer.start.copy(), TRACK_HEAT * plan.hot * ramp, TRACK_BOOST * plan.first_boost * ramp
-                )
-                chosen = np.where(
-                    codes == annealer.start, today, problem.nearest(codes * (2 * np.pi / annealer.levels))
-                )
+                codes = annealer.sweep(target, annealer.start.copy(), plan.hot * ramp, plan.first_boost * ramp)
+                chosen = np.where(codes == annealer.start, today, annealer.configuration_of(codes))
                 value = problem.evaluate(chosen).objective - annealer.switch_cost * np.count_nonzero(chosen != today)
                 if value > best_value:
                     best, best_value = chosen, value
         return best
-
-
-TRACK_COST, TRACK_HEAT, TRACK_BOOST = 0.7, 0.7, 0.7
-FAIR_HEAT, FINE_HEAT = 1.0, 0.6

@@ -1,5 +1,7 @@
 """The WMMSE-ADMM optimiser of Jiao et al.: Algorithm 1 as printed, and the expert built on it."""
 
+import copy
+
 import numpy as np
 import scipy.optimize
 
@@ -15,6 +17,7 @@ from sim_env.scenario import Scenario
 CONTINUATION = (*[0.01] * 12, *np.geomspace(0.1, 1e4, 10), *[np.inf] * 8)
 """The expert's cap on the best user's SNR at each outer iteration."""
 LOW_SNR_PENALTY = 1.0
+"""β over `tr(B)/N` while the noise is inflated, or the power is held."""
 
 
 def wmmse_amplitudes(pull: RealArray, price: RealArray, budget: float) -> RealArray:
@@ -117,13 +120,22 @@ class WmmseAdmm(PlainWmmseAdmm):
         self.run(record, start, (np.inf,) * self.iterations)
 
     def suggest(self, episode: Episode) -> np.ndarray:
-        """One outer iteration from today's codes, with the power held on the shortlist.
+        """One outer iteration from today's phases, left continuous, with the power held on the shortlist.
 
-        A lone user is served at low SNR, where the algorithm does not stall. For a group the cap
-        rises through the episode. Finished solutions would be poor labels: they lie far from today's.
+        The atoms that it turns most move by a code or more, and fewer do as the episode goes on. Rounding
+        every atom would leave nearly all labels at "stay", and finished solutions lie too far from today's.
+        A lone user is served at low SNR, where the algorithm does not stall.
         """
         assert episode.shortlist is not None
-        powers = episode.problem.guide(episode.score, episode.shortlist).powers
-        progress = episode.steps / episode.scenario.episode_steps
-        cap = 0.01 if np.count_nonzero(powers) == 1 else 2 * 500**progress
-        return self.iterate(episode.problem, episode.score.wave, powers, cap, hold=True)[0]
+        problem, wave = episode.problem, episode.score.wave
+        powers = problem.guide(episode.score, episode.shortlist).powers
+        progress, lone = episode.steps / episode.scenario.episode_steps, np.count_nonzero(powers) == 1
+        relaxed = copy.copy(problem)
+        relaxed.levels = None
+        phases, _ = self.iterate(relaxed, wave, powers, 0.01 if lone else 0.3 * 100**progress, hold=True)
+        if problem.levels is None:
+            return phases
+        turns = np.angle(np.exp(1j * phases) * wave.phasors.conj())
+        moving = abs(turns) >= np.quantile(abs(turns), 1 - (0.4 if lone else 0.15) * 0.05**progress)
+        turns = moving * np.sign(turns) * np.maximum(abs(turns), 2 * np.pi / problem.levels)
+        return problem.nearest(problem.phases(episode.configuration) + turns)

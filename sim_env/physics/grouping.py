@@ -44,12 +44,14 @@ def rank_groups(stack: Stack, channels: Channels, weights: RealArray, snr: float
     alone = np.maximum(0.53 * snr * best_gains(stack, channels) * feed_energy / feed_energy.max(), 1e-100)
     # The interference that a search leaves, relative to the signal: less with more atoms and finer codes.
     residue = 1e-4 * (stack.layers * stack.atoms / 196) ** -1.27 * np.exp(4.3 / np.sqrt(levels or np.inf))
+    # Users split the power and the aperture, and a small stack loses more on top of that.
+    sharing = 2 + 1.6 * min(1, 196 / (stack.layers * stack.atoms))
     hardness = 0.85 * crosstalk + 0.74 * overlap**0.23
     leak = 0.016 * overlap + np.where(overlap > 0.999, 1.0, 0.0)
 
     def estimate(members: RealArray) -> RealArray:
         size = members.sum(axis=1, keepdims=True)
-        disturbance = size**3.6 / alone + members @ leak + residue * (size - 1) ** 2.2 * np.exp(members @ hardness)
+        disturbance = size**sharing / alone + members @ leak + residue * (size - 1) ** 2.2 * np.exp(members @ hardness)
         return (members * np.log2(1 + 1 / disturbance)) @ weights
 
     beam = np.eye(users)
