@@ -158,7 +158,7 @@ def train(
         "scenario": dataclasses.asdict(base),
         "mix": {name: [getattr(each, name) for each in scenarios] for name in mix or {}},
         "training": dataclasses.asdict(training),
-        "channels": [fingerprint(drop) for drop in drops or ()],
+        "channels": [*map(fingerprint, drops or ()), *(first.about.get("channels", ()) if first else ())],
         "start": digest(weights)[:16] if weights else None,
         "demonstrations": digest(given)[:16] if given else None,
     }

@@ -11,6 +11,7 @@ import sys
 import time
 import timeit
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,9 +21,10 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from benchmarks.plain import PlainSystem
-from sim_env import Problem, Scenario
+from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.physics.stack import Stack
 
+warnings.simplefilter("ignore", PhysicsWarning)  # passivity does not matter to a timing
 CHANNELS = ("isotropic", "sector")
 
 
@@ -85,10 +87,13 @@ def sdr() -> None:
 
 
 def scaling() -> None:
-    """How a step's time grows with N and with L, for 8 users."""
+    """How a step's time grows with N and with L, for 8 users and the default gap between layers."""
     for channel, on in itertools.product(CHANNELS, (False, True)):
         sizes = ((100, 8), (1024, 8), (100, 16), (100, 32))
-        steps = [stepper(channel=channel, sensitivity=on, users=8, atoms=n, layers=layers) for n, layers in sizes]
+        steps = [
+            stepper(channel=channel, sensitivity=on, users=8, atoms=n, layers=layers, thickness=1.25 * layers)
+            for n, layers in sizes
+        ]
         small, large, deep, deeper = fastest(*steps, calls=3)
         print(
             f"scaling, {channel}, sensitivity={on}: 100 to 1,024 atoms as "

@@ -6,6 +6,6 @@ import matplotlib.image
 import agents
 
 env = gym.make("SIM-Downlink-Sector-v0", render_mode="rgb_array")
-observation, _ = env.reset(seed=3)
+observation, _ = env.reset(seed=0)
 env.step(agents.make("anneal", seed=0, env=env).predict(observation)[0])
 matplotlib.image.imsave("docs/figures/sector.png", env.render())

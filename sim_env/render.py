@@ -13,7 +13,7 @@ from sim_env.physics.scattering import steering
 from sim_env.problem import SERVED_RATE, Problem, Solution
 
 AZIMUTHS_DEG = np.linspace(-90, 90, 361)
-_FLOOR_DB = -50
+_FLOOR_DB = -60
 _LINES = ("-", "--", "-.", ":")
 
 

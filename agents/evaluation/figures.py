@@ -48,6 +48,10 @@ def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figu
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied|Data has no positive")
         figure = Figure(size, layout="constrained")
         yield figure
+        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+            low, high = axis.get_view_interval()
+            axis.set_major_formatter("{x:g}")  # the usual labels are TeX
+            axis.set_minor_formatter("{x:g}" if high < 5 * low else "")
         formats: dict[str, dict[str, Any]] = {"png": {"dpi": 130}, "pdf": {"metadata": {"CreationDate": None}}}
         for suffix, options in formats.items():
             content = io.BytesIO()

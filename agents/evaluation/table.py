@@ -87,7 +87,8 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
         columns.insert(
             0, ("Reward", "reward", ".2f", True) if tracking else ("Objective", "objective_value", ".2f", True)
         )
-    columns.insert(1, (f"vs {reference}", "difference", "+.2f", True))
+    if len(settings["agents"]) > 1:
+        columns.insert(1, (f"vs {reference}", "difference", "+.2f", True))
     columns += [("Ergodic", "ergodic_rate", ".2f", False), ("Served", "users_served", ".1f", False)]
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 from sim_env.physics.numerics import ComplexArray, RealArray, kernel
 
-FFT_ATOMS = 600
+FFT_ATOMS = 500
 """From this many atoms, W is applied by FFT."""
 PASSIVE_LIMIT = 1.01
 _FFT_BATCH = 16  # rows transformed together, few enough to stay in the processor's cache
