@@ -17,7 +17,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install  ## About 12 minutes. Run nothing beside it
+bench: install  ## About 10 minutes. Run nothing beside it
 	$(BIN)/python -m benchmarks.speed
 
 install: $(VENV)/installed

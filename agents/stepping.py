@@ -47,7 +47,7 @@ class SteppingAgent(Agent):
     def predict(
         self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
-        """The next action. These agents search by sampling, so `deterministic=True` does worse.
+        """The next action. `solve` and the reported rates sample; `deterministic=True` takes the likeliest moves.
 
         The agent remembers the episode so far. If `state` is not passed back, it uses its own copy,
         which it drops when an observation shows that a new episode has begun.
