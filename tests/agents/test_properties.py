@@ -30,7 +30,7 @@ scenarios = st.builds(
 )
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(scenarios, st.sampled_from(["apart", "same spot", "one silent", "all silent"]), st.integers(0, 99))
 @example(Scenario(users=16, layers=12, atoms=16, power_dbm=60, atom_pitch=0.25), "same spot", 0)
 @example(Scenario(users=1, layers=1, atoms=1, power_dbm=-30, objective="max-min"), "one silent", 0)

@@ -41,7 +41,7 @@ def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
         (evaluate, "export --results absent", "does not exist"),
         (train, "--techer none", "did you mean '--teacher'"),
         (train, "--seeds 1,1", "different"),
-        (train, "--atoms 4096 --layers 4", "smaller stack"),
+        (train, "--atoms 4096 --layers 16", "smaller stack"),
     ],
 )
 def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path, capsys, command, words, cause):

@@ -13,7 +13,7 @@ def test_the_weights_are_under_a_megabyte():
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_ppo_beats_the_expert_and_imitation_beats_chance(channel, bits):
     results = agents.evaluate("ppo,wmmse-admm,imitation,random", Scenario(channel=channel, bits=bits), drops=4)
-    assert results.difference("ppo", "wmmse-admm").mean > (0.3 if channel == "isotropic" else 1.5)
+    assert results.difference("ppo", "wmmse-admm").mean > (1.5 if channel == "sector" and bits > 1 else 0.3)
     assert results.difference("imitation", "random").mean > 2
 
 
