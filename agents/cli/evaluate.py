@@ -87,7 +87,7 @@ class Paper:
     out: Path
     """Folder for the figures, their CSV files, and the claims beside what is measured."""
     quick: bool = False
-    """Fewer drops and fewer runs of SDR: about 5 minutes on two cores, in place of about an hour."""
+    """Fewer drops and fewer runs of SDR: about 5 minutes on two cores, in place of over an hour."""
     drops: int | None = None
     """Drops for the rates. By default 100, or 8 with --quick."""
     seed: int = 0
