@@ -1,6 +1,6 @@
 """Every speed and memory figure of docs/performance.md, each as a ratio within this one run.
 
-Run as: python -m benchmarks.speed [step anneal sdr scaling fft memory training workers]
+Run as: python -m benchmarks.speed [memory step anneal sdr scaling products training workers]
 """
 
 import concurrent.futures
@@ -102,17 +102,18 @@ def scaling() -> None:
         )
 
 
-def fft() -> None:
-    """W by FFT against the dense product, for a forward pass of 8 streams and a backward pass of 256 rows."""
-    for side in (16, 20, 24, 32):
-        stacks = [Stack((side, side), 4, 8, use_fft=use) for use in (False, True)]
+def products() -> None:
+    """The fast products with W against the dense one, for a forward pass of 8 streams and a backward of 256 rows."""
+    for side in (10, 16, 32, 48, 64):
+        stacks = [Stack((side, side), 4, 8, method=method) for method in ("dense", "hartley", "fft")]
         phasors, rows = np.ones((4, side**2), complex), np.ones((256, side**2), np.complex64)
         forward = fastest(*(functools.partial(stack.forward, phasors) for stack in stacks), calls=3)
         backward = fastest(*(functools.partial(stack.propagate, rows) for stack in stacks))
-        print(
-            f"fft, {side**2} atoms: {forward[0] / forward[1]:.1f} times as fast forward, "
-            f"{backward[0] / backward[1]:.1f} backward"
-        )
+        for index in (1, 2):
+            print(
+                f"{stacks[index].method}, {side**2} atoms: {forward[0] / forward[index]:.1f} times as fast forward, "
+                f"{backward[0] / backward[index]:.1f} backward"
+            )
 
 
 def _large_run(channel: str) -> tuple[float, float]:
@@ -180,7 +181,10 @@ def workers() -> None:
     print(f"drops: ten times as many need {extra[1] / extra[0]:.2f} times the memory beyond their results")
 
 
-BENCHMARKS = {function.__name__: function for function in (step, anneal, sdr, scaling, fft, memory, training, workers)}
+# Memory comes first, because on Linux a child process inherits the peak that its parent has reached.
+BENCHMARKS = {
+    function.__name__: function for function in (memory, step, anneal, sdr, scaling, products, training, workers)
+}
 
 if __name__ == "__main__":
     with threadpool_limits(1):

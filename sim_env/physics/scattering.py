@@ -8,7 +8,8 @@ import numpy as np
 from sim_env.errors import InputError
 from sim_env.physics.channels import Channels, eigen_factor, sample_factor
 from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
-from sim_env.physics.stack import block_toeplitz, offset_lengths
+from sim_env.physics.stack import offset_lengths
+from sim_env.physics.toeplitz import block_toeplitz
 
 MAX_STEERING_ENTRIES = 2**26
 _QUADRATURE_ERROR = 1e-9

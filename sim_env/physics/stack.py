@@ -4,15 +4,13 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.fft
 import scipy.sparse.linalg
 
 from sim_env.physics.numerics import ComplexArray, RealArray, kernel
+from sim_env.physics.toeplitz import PRODUCTS, Method, Product, block_toeplitz, fastest_method
 
-FFT_ATOMS = 500
-"""From this many atoms, W is applied by FFT."""
 PASSIVE_LIMIT = 1.01
-_FFT_BATCH = 16  # rows transformed together, few enough to stay in the processor's cache
+_EXACT_NORM_ATOMS = 500  # above this, an iteration finds the norm of W sooner than a full decomposition
 
 
 def atom_positions(grid: tuple[int, int], pitch: float) -> RealArray:
@@ -31,12 +29,6 @@ def diffraction(offset: RealArray, gap: float, atom_size: float) -> ComplexArray
 def offset_lengths(grid: tuple[int, int], pitch: float) -> RealArray:
     """Distance between two atoms that are some rows and columns apart, shape (rows, columns)."""
     return pitch * np.hypot(np.arange(grid[0])[:, None], np.arange(grid[1]))
-
-
-def block_toeplitz(table: np.ndarray) -> np.ndarray:
-    """The N×N matrix whose entry for two atoms is `table[rows apart, columns apart]`."""
-    rows, columns = (abs(np.arange(side)[:, None] - np.arange(side)) for side in table.shape)
-    return table[rows[:, None, :, None], columns[None, :, None, :]].reshape(table.size, table.size)
 
 
 @kernel
@@ -59,6 +51,7 @@ class Stack:
 
     Attributes:
         feed: `W1` transposed, shape (K, N).
+        method: How W is applied; by default the fastest way for the grid.
         norm: Spectral norm of W. Above 1, a pass between layers can create energy.
     """
 
@@ -71,12 +64,12 @@ class Stack:
         atom_size: float = 0.5,
         thickness: float = 5.0,
         loss_db: float = 0.0,
-        use_fft: bool | None = None,
+        method: Method | None = None,
     ) -> None:
         self.grid = grid
         self.layers = layers
         self.atoms = grid[0] * grid[1]
-        self.use_fft = self.atoms >= FFT_ATOMS if use_fft is None else use_fft
+        self.method = method or fastest_method(grid)
         self.positions = atom_positions(grid, pitch)
         layer_gap = thickness / layers
         amplitude = 10 ** (-loss_db / 20)
@@ -84,6 +77,7 @@ class Stack:
         offsets = np.hypot(self.positions[:, 0] - antenna_x[:, None], self.positions[:, 1])
         self.feed = amplitude * diffraction(offsets, layer_gap, atom_size)
         self._table = amplitude * diffraction(offset_lengths(grid, pitch), layer_gap, atom_size)
+        self._products: dict[np.dtype, Product] = {}
         self.norm = self._spectral_norm()
         # Single precision overflows or underflows in a stack that gains or loses very much.
         moderate = abs(np.log10(self.norm)) * (layers - 1) < 8
@@ -99,17 +93,8 @@ class Stack:
         """`W` in `fast_dtype`."""
         return block_toeplitz(self._table.astype(self.fast_dtype))
 
-    @functools.cached_property
-    def _spectrum(self) -> ComplexArray:
-        """Eigenvalues of a block circulant matrix that has W in its corner."""
-        lags = []
-        for side in self.grid:
-            index = np.arange(scipy.fft.next_fast_len(2 * side - 1))
-            lags.append(np.minimum(np.minimum(index, len(index) - index), side - 1))
-        return scipy.fft.fft2(self._table[np.ix_(*lags)])
-
     def _spectral_norm(self) -> float:
-        if self.atoms < FFT_ATOMS:
+        if self.atoms <= _EXACT_NORM_ATOMS:
             return float(np.linalg.norm(self.between, 2))
 
         def gram(vector: ComplexArray) -> ComplexArray:
@@ -127,21 +112,11 @@ class Stack:
 
     def propagate(self, fields: ComplexArray) -> ComplexArray:
         """Carry each row of `fields` from one layer to the next: `fields @ W`."""
-        if not self.use_fft:
+        if self.method == "dense":
             return fields @ (self.between if fields.dtype == np.complex128 else self.fast_between)
-        rows, columns = self.grid
-        spectrum = self._spectrum.astype(fields.dtype)
-        images = fields.reshape(-1, rows, columns)
-        result = np.empty_like(images)
-        for start in range(0, len(images), _FFT_BATCH):
-            batch = slice(start, start + _FFT_BATCH)
-            # One axis at a time, so that the padding is neither transformed nor transformed back.
-            waves = scipy.fft.fft(images[batch], spectrum.shape[0], axis=1)
-            waves = scipy.fft.fft(waves, spectrum.shape[1], axis=2)
-            waves *= spectrum
-            waves = scipy.fft.ifft(waves, axis=2, overwrite_x=True)[:, :, :columns]
-            result[batch] = scipy.fft.ifft(waves, axis=1, overwrite_x=True)[:, :rows]
-        return result.reshape(fields.shape)
+        if fields.dtype not in self._products:
+            self._products[fields.dtype] = PRODUCTS[self.method](self._table.astype(fields.dtype))
+        return self._products[fields.dtype](fields)
 
     def forward(self, phasors: ComplexArray) -> ComplexArray:
         """The field of each stream as it leaves each layer, shape (L, K, N). The last is X transposed.
@@ -149,7 +124,7 @@ class Stack:
         Args:
             phasors: `exp(jθ)` of every atom, shape (L, N).
         """
-        if not self.use_fft:
+        if self.method == "dense":
             return dense_forward(self.feed, self.between, phasors)
         fields = [self.feed * phasors[0]]
         for layer in phasors[1:]:

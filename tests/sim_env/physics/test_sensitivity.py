@@ -52,11 +52,12 @@ def test_gradients_match_finite_differences(small, settings):
             assert seen[key][index] == pytest.approx((up[key] - down[key]) / 2e-6, abs=1e-5), key
 
 
-def test_the_fft_gives_the_same_changes(problem):
+@pytest.mark.parametrize("method", ["hartley", "fft"])
+def test_a_fast_product_gives_the_same_changes(problem, method):
     score = problem.evaluate(problem.random_configuration(np.random.default_rng(0)))
-    by_fft = Stack((3, 4), 2, 3, use_fft=True)
+    other = Stack((3, 4), 2, 3, method=method)
     dense, fast = (
-        code_changes(s, problem.fast_channels, score.wave, [problem.everyone], 4) for s in (problem.stack, by_fft)
+        code_changes(s, problem.fast_channels, score.wave, [problem.everyone], 4) for s in (problem.stack, other)
     )
     assert abs(dense).max() > 0.01 and problem.kind == rates.SUM_RATE
     np.testing.assert_allclose(fast, dense, atol=1e-5)

@@ -17,8 +17,8 @@ def test_matches_the_published_matlab_code_of_an_et_al():
 
 
 @pytest.mark.parametrize(("layers", "antennas"), [(1, 1), (3, 2)])
-@pytest.mark.parametrize("use_fft", [False, True])
-def test_forward_pass_matches_a_naive_loop(layers, antennas, use_fft):
+@pytest.mark.parametrize("method", ["dense", "hartley", "fft"])
+def test_forward_pass_matches_a_naive_loop(layers, antennas, method):
     gap, loss = 4.0 / layers, 10 ** (-0.7 / 20)
     atoms = [((column - 1) * 0.6, (row - 0.5) * 0.6) for row in range(2) for column in range(3)]
 
@@ -27,7 +27,7 @@ def test_forward_pass_matches_a_naive_loop(layers, antennas, use_fft):
         return loss * 0.4**2 * gap / d**2 * (1 / (2 * math.pi * d) - 1j) * cmath.exp(2j * math.pi * d)
 
     phasors = np.exp(1j * np.random.default_rng(0).uniform(0, 7, (layers, 6)))
-    output = Stack((2, 3), layers, antennas, 0.6, 0.4, 4.0, 0.7, use_fft).forward(phasors)[-1]
+    output = Stack((2, 3), layers, antennas, 0.6, 0.4, 4.0, 0.7, method).forward(phasors)[-1]
     for stream in range(antennas):
         sources = [(((stream - (antennas - 1) / 2) / 2, 0), 1)]
         for layer in phasors:
@@ -35,10 +35,11 @@ def test_forward_pass_matches_a_naive_loop(layers, antennas, use_fft):
         np.testing.assert_allclose(output[stream], [value for _, value in sources], atol=1e-14)
 
 
-def test_a_large_stack_uses_the_fft_and_knows_its_norm():
-    stack = Stack((25, 26), 8, 2)
+@pytest.mark.parametrize(("grid", "method"), [((25, 26), "hartley"), ((5, 130), "fft")])
+def test_a_large_stack_uses_a_fast_product_and_knows_its_norm(grid, method):
+    stack = Stack(grid, 8, 2)
     rows = np.random.default_rng(0).standard_normal((20, 650)).astype(np.complex64)
-    assert stack.use_fft
+    assert stack.method == method
     np.testing.assert_allclose(stack.propagate(rows), rows @ stack.between, atol=1e-5)
     assert stack.norm == pytest.approx(np.linalg.norm(stack.between, 2), rel=1e-3)
 
