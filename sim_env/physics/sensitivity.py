@@ -77,14 +77,15 @@ def _add_column_energy(behind: ComplexArray, first_row: int, bounds: IntArray, e
 
 
 @kernel
-def _adjoints(responses: ComplexArray, bounds: IntArray) -> ComplexArray:
-    """Rows `y_i^H`, one for each block and stream, zero outside their block."""
+def _adjoints(responses: ComplexArray, factor: ComplexArray, bounds: IntArray) -> ComplexArray:
+    """Rows `y_i^H F`, one for each block and stream, shape (blocks × K, N)."""
     streams = len(responses)
-    rows = np.zeros(((len(bounds) - 1) * streams, responses.shape[1]), responses.dtype)
+    rows = np.zeros(((len(bounds) - 1) * streams, factor.shape[1]), factor.dtype)
     for block in range(len(bounds) - 1):
-        for stream in range(streams):
-            for row in range(bounds[block], bounds[block + 1]):
-                rows[block * streams + stream, row] = responses[stream, row].conjugate()
+        first, last = bounds[block], bounds[block + 1]
+        if last > first:
+            conjugates = np.ascontiguousarray(np.conj(responses[:, first:last]))
+            np.dot(conjugates, factor[first:last], rows[block * streams : (block + 1) * streams])
     return rows
 
 
@@ -177,7 +178,7 @@ def code_changes(stack: Stack, channels: Channels, wave: Wave, targets: Sequence
     layers, atoms = wave.phasors.shape
     factor, bounds = channels.factor, channels.bounds
     phasors = wave.phasors.astype(factor.dtype)
-    adjoints = _adjoints(channels.responses(wave.fields[-1].astype(factor.dtype)), bounds) @ factor
+    adjoints = _adjoints(channels.responses(wave.fields[-1].astype(factor.dtype)), np.ascontiguousarray(factor), bounds)
     cross = np.empty((layers, *adjoints.shape), factor.dtype)
     for layer, behind in stack.backward(adjoints, phasors):
         cross[layer] = behind
