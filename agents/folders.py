@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sim_env.errors import InputError
-from sim_env.files.storage import read_json, write_json
+from sim_env.files.storage import format_name, read_json, write_json
 
 SETTINGS_FILE = "settings.json"
 _LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
@@ -85,7 +85,7 @@ def _refuse_other_kind(folder: Path, kind: str) -> None:
         found = json.loads((folder / SETTINGS_FILE).read_bytes())["format"]
     except (OSError, ValueError, KeyError, TypeError):
         return
-    if found != f"sim-downlink/{kind}":
+    if found != format_name(kind):
         raise InputError(f"{folder} holds another kind of run ({found}); choose another --out")
 
 

@@ -44,6 +44,14 @@ class SteppingAgent(Agent):
             episode.advance(checked_action(scenario, self.act(episode.observe(), memory, rng)))
             record.offer(episode.configuration, episode.score)
 
+    def mean_reward(self, episode: Episode) -> float:
+        """Play a new episode to its end, as `predict` would in an env."""
+        rewards = []
+        while not episode.over:
+            action, _ = self.predict(episode.observe())
+            rewards.append(episode.advance(checked_action(episode.scenario, action)))
+        return float(np.mean(rewards))
+
     def predict(
         self, observation: Observation, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:

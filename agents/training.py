@@ -124,7 +124,7 @@ def train(
     """
     base = grids.as_scenario(scenario)
     scenarios = grids.expand(base, mix or {})
-    if len({(each.shape[0] * each.shape[1], each.bits is None, each.tracking) for each in scenarios}) > 1:
+    if len({(each.total_atoms, each.bits is None, each.tracking) for each in scenarios}) > 1:
         raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")
     training = (training or Training()).resolved(scenarios[0])
     several = isinstance(seed, Sequence)
@@ -184,7 +184,7 @@ def train(
 
 def _require_memory(training: Training, scenarios: Sequence[Scenario]) -> None:
     """Refuse at once what would fill the memory minutes later."""
-    size = scenarios[0].layers * scenarios[0].atom_count * features.ATOM_FEATURES
+    size = scenarios[0].total_atoms * features.ATOM_FEATURES
     states = max(training.labels // 2, 128 * max(training.envs, len(scenarios)))
     if 4 * size * states > 4 * 2**30:
         raise InputError(

@@ -159,9 +159,11 @@ def training() -> None:
 def workers() -> None:
     """Two workers against one on a sweep of over a minute, and the cost of ten times the drops."""
 
-    def sweep(drops: int, count: int, agent: str = "wmmse-admm") -> float:
+    def sweep(drops: int, count: int) -> float:
         began = time.perf_counter()
-        agents.evaluate([agent], "SIM-Downlink-Sector-v0", drops=drops, grid={"layers": (3, 4, 5)}, workers=count)
+        agents.evaluate(
+            ["wmmse-admm"], "SIM-Downlink-Sector-v0", drops=drops, grid={"layers": (3, 4, 5)}, workers=count
+        )
         return time.perf_counter() - began
 
     sweep(2, 1)

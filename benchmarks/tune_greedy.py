@@ -11,7 +11,6 @@ import numpy as np
 
 from agents.solvers.greedy import RULES, Greedy, Rule
 from sim_env.episode import Episode
-from sim_env.observation import checked_action
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario, named_scenario
 
@@ -50,9 +49,7 @@ def merit(case: str, rule: Rule, problem: Problem, seed: int) -> float:
     agent.rules = {**RULES, case: rule}
     if not problem.scenario.tracking:
         return agent.solve(problem).objective
-    episode = Replayed(problem, np.random.default_rng(seed))
-    actions = (agent.predict(episode.observe())[0] for _ in range(problem.scenario.episode_steps))
-    return float(np.mean([episode.advance(checked_action(problem.scenario, action)) for action in actions]))
+    return agent.mean_reward(Replayed(problem, np.random.default_rng(seed)))
 
 
 def tune(case: str) -> Rule:

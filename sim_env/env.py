@@ -106,4 +106,4 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
             return None
         from sim_env.render import picture  # Matplotlib is slow to load
 
-        return picture(self.problem, self.problem.score(self.episode.configuration))
+        return picture(self.problem, self.episode.solution())

@@ -10,7 +10,7 @@ from sim_env.errors import InputError, require_known
 from sim_env.observation import Observation, observe
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
-from sim_env.problem import Problem
+from sim_env.problem import Problem, Solution
 from sim_env.scenario import Scenario
 
 _OPTIONS = ("covariances", "positions", "problem")
@@ -108,6 +108,10 @@ class Episode:
         time_left = max(0.0, 1 - self.steps / self.scenario.episode_steps)
         with self._one_thread:
             return observe(self.problem, self.configuration, self.score, time_left, self.shortlist)
+
+    def solution(self) -> Solution:
+        """Today's configuration, with what it achieves."""
+        return self.problem.solution(self.configuration, self.score)
 
     def info(self) -> dict[str, Any]:
         """The env's `info`, in new arrays."""

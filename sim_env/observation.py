@@ -22,7 +22,7 @@ _LARGE = 1e15  # beyond any rate or change that legal settings give
 
 def action_space(scenario: Scenario) -> spaces.Space[Any]:
     """One code for each atom, layer by layer, or one phase over π."""
-    size = scenario.layers * scenario.atom_count
+    size = scenario.total_atoms
     if scenario.levels is None:
         return spaces.Box(-1.0, 1.0, (size,), np.float32)
     return spaces.MultiDiscrete(np.full(size, scenario.levels))
@@ -30,7 +30,7 @@ def action_space(scenario: Scenario) -> spaces.Space[Any]:
 
 def observation_space(scenario: Scenario) -> spaces.Dict:
     """The bounds and sizes of what `observe` returns. Every entry is flat float32."""
-    size, users, levels = scenario.layers * scenario.atom_count, scenario.users, scenario.levels
+    size, users, levels = scenario.total_atoms, scenario.users, scenario.levels
     boxes = {"phases": (-1.0, 1.0, size)} if levels is None else {"codes": (0, levels - 1, size)}
     boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, users**2), "powers": (0, 1, users), "time_left": (0, 1, 1)}
     if scenario.tracking:

@@ -148,6 +148,11 @@ class Scenario:
         return math.prod(self.grid)
 
     @property
+    def total_atoms(self) -> int:
+        """Atoms L × N in the stack, which is the length of an action."""
+        return self.layers * self.atom_count
+
+    @property
     def shape(self) -> tuple[int, int]:
         """Shape (L, N) of codes and phases."""
         return self.layers, self.atom_count

@@ -105,4 +105,4 @@ class SimDownlinkVectorEnv(VectorEnv):
             return None
         from sim_env.render import picture  # Matplotlib is slow to load
 
-        return tuple(picture(e.problem, e.problem.score(e.configuration)) for e in self.episodes)
+        return tuple(picture(e.problem, e.solution()) for e in self.episodes)

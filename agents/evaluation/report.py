@@ -8,6 +8,7 @@ from pathlib import Path
 
 from agents.evaluation.figures import save_figures
 from agents.evaluation.results import Results, value_text
+from agents.evaluation.table import Table
 from sim_env.errors import PhysicsWarning
 from sim_env.files.storage import FORMAT_VERSION, write_atomically
 from sim_env.physics.channels import Channels
@@ -30,8 +31,8 @@ pre { background: #f4f4f4; padding: .7rem; white-space: pre-wrap; overflow-wrap:
 """
 
 
-def _html_table(results: Results) -> str:
-    header, rows, notes, names = results.table()
+def _html_table(table: Table) -> str:
+    header, rows, notes, names = table
 
     def line(tag: str, cells: list[str]) -> str:
         kinds = [' class="name"' if index < names else "" for index in range(len(cells))]
@@ -74,6 +75,7 @@ def save_report(results: Results, folder: Path, first_drop: Channels | None, cau
     scenario |= {"drops": str(settings["drops"]), "seed": str(settings["seed"])}
     if settings["channels"]:
         scenario["channel"] = "own channels"
+    table = results.table()
     title = "SIM downlink " + ("sweep" if results.grid else "evaluation")
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -82,7 +84,7 @@ def save_report(results: Results, folder: Path, first_drop: Channels | None, cau
 <link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head>
 <body><h1>{title}</h1>
 {"".join(f'<p class="warning">Warning: {escape(caution)}.</p>' for caution in cautions)}
-{_html_table(results)}
+{_html_table(table)}
 <h2>Figures</h2>{"".join(figures)}
 <h2>To repeat it</h2><pre>{escape(results.command or _python_call(results))}</pre>
 <h2>Settings</h2>{_listing(scenario)}
@@ -90,5 +92,5 @@ def save_report(results: Results, folder: Path, first_drop: Channels | None, cau
 <h2>Versions</h2>{_listing(results.versions)}
 </body></html>
 """
-    write_atomically(folder / "table.tex", results.table().as_latex())
+    write_atomically(folder / "table.tex", table.as_latex())
     write_atomically(folder / "report.html", page)

@@ -69,15 +69,11 @@ def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[tuple[Proble
         action, state = agent.predict(
             observation, state=state, episode_start=np.array([step == 0]), deterministic=False
         )
-        if not trial.scenario.tracking:  # there the env's step is part of the search; otherwise it is the world
-            observation, reward, _, _, info = env.step(action)
-        seconds += time.perf_counter() - began
-        if trial.scenario.tracking:
-            observation, reward, _, _, info = env.step(action)
-        episode = env.episode
-        steps.append(
-            (env.problem, env.problem.solution(episode.configuration, episode.score), reward, info["switches"])
-        )
+        chosen_at = time.perf_counter()
+        observation, reward, _, _, info = env.step(action)
+        # With still users the env's step is part of the search. In a tracking episode it is the world.
+        seconds += (chosen_at if trial.scenario.tracking else time.perf_counter()) - began
+        steps.append((env.problem, env.episode.solution(), reward, info["switches"]))
         began = time.perf_counter()
     return steps, seconds
 

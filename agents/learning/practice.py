@@ -27,7 +27,7 @@ class Practice(gym.Env[np.ndarray, np.ndarray]):
 
     def __init__(self, scenario: Scenario, drops: Sequence[Channels] | None, discount: float) -> None:
         self.scenario, self.drops, self.discount = scenario, drops, discount
-        size = scenario.layers * scenario.atom_count
+        size = scenario.total_atoms
         length = features.GLOBAL_FEATURES + size * features.ATOM_FEATURES
         self.observation_space = spaces.Box(-6.0, 6.0, (length,), np.float32)
         continuous = spaces.Box(-1.0, 1.0, (size,), np.float32)

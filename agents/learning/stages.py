@@ -24,7 +24,6 @@ from agents.learning.practice import Practice
 from agents.learning.sb3_policies import MovePolicy, SacTurnPolicy, Td3TurnPolicy
 from sim_env.episode import Episode
 from sim_env.errors import InputError
-from sim_env.observation import checked_action
 
 VALIDATION_EPISODES = 30
 _ROLLOUT = 128
@@ -91,10 +90,10 @@ def _restore(model: Any, arrays: dict[str, np.ndarray]) -> None:
     def under(prefix: str) -> dict[str, torch.Tensor]:
         return {name.removeprefix(prefix): torch.tensor(v) for name, v in arrays.items() if name.startswith(prefix)}
 
-    if under("model/"):
-        model.policy.load_state_dict(under("model/"))
-    elif under("weights/"):
-        _set_weights(model, under("weights/"))
+    if whole := under("model/"):
+        model.policy.load_state_dict(whole)
+    elif weights := under("weights/"):
+        _set_weights(model, weights)
     for part, optimiser in _optimisers(model).items():
         moments: dict[int, dict[str, torch.Tensor]] = {}
         for key, value in under(f"{part}/").items():
@@ -116,16 +115,12 @@ def weights_of(state: State) -> dict[str, np.ndarray]:
 
 def _validate(plan: Plan, policy: Policy) -> float:
     """Mean result on fixed drops from the training side, the same for every seed."""
-    results: list[Any] = []
+    results = []
     count = max(1, VALIDATION_EPISODES // (5 if plan.scenarios[0].tracking else 1))  # those take far longer
     for index in range(count):
         scenario = plan.scenario(index * len(plan.scenarios) // count)
         episode = Episode.draw(scenario, np.random.default_rng(index), drops=plan.drops)
-        if scenario.tracking:
-            actions = (policy.predict(episode.observe())[0] for _ in range(scenario.episode_steps))
-            results.append(np.mean([episode.advance(checked_action(scenario, action)) for action in actions]))
-        else:
-            results.append(policy.solve(episode.problem).objective)
+        results.append(policy.mean_reward(episode) if scenario.tracking else policy.solve(episode.problem).objective)
     return float(np.mean(results))
 
 

@@ -1,6 +1,5 @@
 """Our best discrete solver: simulated annealing, in a race between groups of users."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +46,7 @@ _GROUP_SCHEDULES = {  # by the number of codes
 def _schedule(problem: Problem, served: int) -> Schedule:
     """Found on training drops. Coarse codes need more heat to move at all."""
     if served == 1:
-        size = _REFERENCE_SIZE / math.prod(problem.shape)
+        size = _REFERENCE_SIZE / problem.scenario.total_atoms
         return Schedule(min(0.02 * size, 0.5), min(0.002 * size, 0.02), 1e-9, 1e-9)
     return _GROUP_SCHEDULES.get(problem.levels or FINE_LEVELS, Schedule(0.05, 0.01, 1, 0.2))
 
@@ -166,8 +165,7 @@ class Anneal(Solver):
             annealer.serve_everyone(codes, self._sweeps(problem, 2000), 1.0)
         else:
             self._race(annealer)
-        size = math.prod(problem.shape)
-        for run in range(round(self.effort * 400) if size <= 20 else 0):
+        for run in range(round(self.effort * 400) if problem.scenario.total_atoms <= 20 else 0):
             codes, heat = rng.integers(annealer.levels, size=problem.shape), 10 ** rng.uniform(-1, 0.7)
             if problem.kind != rates.SUM_RATE:
                 annealer.serve_everyone(codes, 5, heat)

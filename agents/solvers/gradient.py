@@ -43,9 +43,9 @@ def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free:
 
 
 def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
-    """Climb the objective itself. At the best powers, its gradient is the one at fixed powers."""
+    """Climb the objective over continuous phases. At the best powers, its gradient is the one at fixed powers."""
     climbed = ascend(problem, phases, lambda wave: [problem.smooth_target(problem.evaluate_wave(wave))], iterations)
-    return (climbed + np.pi) % (2 * np.pi) - np.pi
+    return problem.nearest(climbed)
 
 
 def _boosted(target: Target, boost: float) -> Aim:

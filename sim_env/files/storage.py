@@ -45,9 +45,14 @@ def require_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {limit:,}")
 
 
+def format_name(kind: str) -> str:
+    """What a file of this kind calls its format."""
+    return f"sim-downlink/{kind}"
+
+
 def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     """`content`, with the name and version of its format."""
-    return {"format": f"sim-downlink/{kind}", "format_version": FORMAT_VERSION, **content}
+    return {"format": format_name(kind), "format_version": FORMAT_VERSION, **content}
 
 
 def require_version(path: Path, version: Any) -> None:
@@ -60,7 +65,7 @@ def require_version(path: Path, version: Any) -> None:
 
 def unstamped(path: Path, kind: str, content: Any) -> dict[str, Any]:
     """The inverse of `stamped`. It refuses another kind of file."""
-    if not isinstance(content, dict) or content.get("format") != f"sim-downlink/{kind}":
+    if not isinstance(content, dict) or content.get("format") != format_name(kind):
         raise InputError(f"{path} is not a sim-downlink {kind} file")
     require_version(path, content.get("format_version"))
     return {key: value for key, value in content.items() if key not in ("format", "format_version")}

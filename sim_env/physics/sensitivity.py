@@ -83,9 +83,8 @@ def _adjoints(responses: ComplexArray, factor: ComplexArray, bounds: IntArray) -
     rows = np.zeros(((len(bounds) - 1) * streams, factor.shape[1]), factor.dtype)
     for block in range(len(bounds) - 1):
         first, last = bounds[block], bounds[block + 1]
-        if last > first:
-            conjugates = np.ascontiguousarray(np.conj(responses[:, first:last]))
-            np.dot(conjugates, factor[first:last], rows[block * streams : (block + 1) * streams])
+        conjugates = np.ascontiguousarray(np.conj(responses[:, first:last]))
+        np.dot(conjugates, factor[first:last], rows[block * streams : (block + 1) * streams])
     return rows
 
 
