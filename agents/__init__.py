@@ -5,6 +5,6 @@ from agents.evaluation.results import Results, load_results
 from agents.evaluation.runner import evaluate
 from agents.learning.plan import Training
 from agents.registry import make
-from agents.training import train
+from agents.learning.training import train
 
 __all__ = ["Agent", "Results", "Training", "evaluate", "load_results", "make", "train"]

@@ -20,13 +20,28 @@ class PhysicsWarning(UserWarning):
     """The settings are legal, but the numbers they give are unlikely to be physical."""
 
 
+def _folded(name: object) -> str:
+    return str(name).strip().casefold().replace("_", "-")
+
+
+def resolve_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """The one of `known` that `name` spells, in any letter case and with `_` for `-`."""
+    names = list(known)
+    if isinstance(name, str) and name not in names:
+        matches = [each for each in names if _folded(each) == _folded(name)]
+        name = matches[0] if len(matches) == 1 else name
+    require_known(kind, name, names)
+    return str(name)
+
+
 def require_known(kind: str, name: object, known: Iterable[str]) -> None:
     """Refuse a name that is not among `known`, and suggest the nearest one."""
     names = list(known)
     if isinstance(name, str) and name in names:
         return
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0)
-    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
+    spellings = {_folded(each): each for each in names}
+    nearest = difflib.get_close_matches(_folded(name), spellings, n=1, cutoff=0)
+    hint = f"; did you mean {spellings[nearest[0]]!r}?" if nearest else "."
     choices = f" Choose from: {', '.join(names)}." if 1 < len(names) <= 16 else ""
     raise InputError(f"unknown {kind} {name!r}{hint}{choices}")
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sim_env import csi
 from sim_env.errors import InputError, require_array
-from sim_env.physics.numerics import IntArray, RealArray, kernel
+from sim_env.physics.numerics import IntArray, RealArray
 from sim_env.physics.rates import SIGNAL, user_rates
-from sim_env.physics.sensitivity import code_changes, phase_gradient
 from sim_env.problem import Problem, Score, action_of, checked_codes
 from sim_env.scenario import Scenario
 
@@ -38,6 +38,8 @@ def observation_space(scenario: Scenario) -> spaces.Dict:
     if scenario.sensitivity:
         boxes |= {"shortlist": (0, 1, users), "shortlist_rates": (0, _LARGE, users)}
         boxes |= dict.fromkeys(VIEWS, (-_LARGE, _LARGE, size * (levels or 1)))
+    if scenario.csi:
+        boxes |= {key: (-csi.LIMIT, csi.LIMIT, length) for key, length in csi.sizes(scenario).items()}
     return spaces.Dict({key: spaces.Box(low, high, (n,), np.float32) for key, (low, high, n) in boxes.items()})
 
 
@@ -60,12 +62,9 @@ def checked_action(scenario: Scenario, action: Any, batch: tuple[int, ...] = ())
     return phases * np.pi
 
 
-@kernel
 def _log_snr(gains: RealArray, scale: float) -> RealArray:
-    result = np.empty(gains.size, np.float32)
-    for index, gain in enumerate(gains.flat):
-        result[index] = min(max(np.log10(gain * scale), -_LOG_SNR_LIMIT), _LOG_SNR_LIMIT)
-    return result
+    snr = np.minimum(np.maximum(gains.ravel() * scale, 10**-_LOG_SNR_LIMIT), 10**_LOG_SNR_LIMIT)
+    return np.log10(snr).astype(np.float32)
 
 
 def observe(
@@ -81,6 +80,8 @@ def observe(
     observation["time_left"] = np.array([time_left], np.float32)
     if problem.scenario.tracking:
         observation["switch_cost"] = np.array([problem.scenario.switch_cost], np.float32)
+    if problem.scenario.csi:
+        observation |= csi.describe(problem)
     if shortlist is None:
         return observation
     guide = problem.guide(score, shortlist)
@@ -88,8 +89,8 @@ def observe(
     observation["shortlist_rates"] = user_rates(wave.gains, guide.powers, guide.noise).astype(np.float32)
     targets = (problem.target(score), problem.everyone, guide, guide._replace(kind=SIGNAL))
     if levels is None:
-        views = np.array([phase_gradient(problem.stack, problem.channels, wave, aim) for aim in targets], "f")
+        views = np.array([-2 * problem.log_gradient(wave, [aim]).imag for aim in targets], "f")
     else:
-        views = code_changes(problem.stack, problem.fast_channels, wave, targets, levels)
+        views = problem.code_changes(configuration, wave, targets)
     observation.update(zip(VIEWS, views.reshape(len(VIEWS), -1), strict=True))
     return observation

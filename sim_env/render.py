@@ -22,7 +22,7 @@ def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
     s = problem.scenario
     elevation = -math.atan(2 * s.height_m / (s.min_distance_m + s.max_distance_m))
     rays = steering(s.grid, s.atom_pitch, np.radians(AZIMUTHS_DEG), np.full(len(AZIMUTHS_DEG), elevation))
-    output = problem.stack.forward(np.exp(1j * solution.phases))[-1]
+    output = problem.stack.forward(problem.phasors_of(solution))[-1]
     power = abs(output @ rays.conj().T) ** 2 * solution.powers[:, None]
     return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
 

@@ -2,12 +2,19 @@
 
 import dataclasses
 import math
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sim_env.errors import InputError, require_known, require_real, require_whole
+from sim_env.errors import InputError, require_known, require_real, require_whole, resolve_name
+from sim_env.files.stacks import load_stack
+from sim_env.physics import objectives
+from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
+from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.physics.own_stack import OwnStack
 
 MAX_ATOMS = 4096
 MAX_LAYERS = 32
@@ -15,7 +22,9 @@ MAX_USERS = 64
 MAX_BITS = 8
 MAX_STEPS = 1_000_000
 CHANNELS = ("isotropic", "sector")
-OBJECTIVES = ("sum-rate", "proportional-fair", "max-min")
+OBJECTIVES = tuple(objectives.BY_NAME)
+FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
+"""The settings that make atoms less than ideal."""
 
 _WHOLE_RANGES = {"users": (1, MAX_USERS), "layers": (1, MAX_LAYERS), "episode_steps": (1, MAX_STEPS)}
 _REAL_RANGES = {
@@ -36,7 +45,10 @@ _REAL_RANGES = {
     "speed_mps": (0, 1000),
     "step_seconds": (1e-6, 3600),
     "switch_cost": (0, 1000),
+    "phase_error_deg": (0, 180),
 }
+_CHOICES = {"channel": CHANNELS, "objective": OBJECTIVES, "propagation": PROPAGATIONS}
+_TABLE_RANGES = {"code_gains_db": (-100, 20), "code_phases_deg": (-3600, 3600)}
 
 
 @dataclass(frozen=True)
@@ -95,6 +107,20 @@ class Scenario:
     """Time between steps, for moving users."""
     switch_cost: float = 0.0
     """Reward lost for each atom that a step changes."""
+    csi: bool = False
+    """Whether the observation holds the statistical CSI itself, as covariance factors, and the hardware."""
+    csi_rank: int | None = None
+    """Rows of each user's factor in that observation. None means all N, which loses nothing."""
+    phase_error_deg: float = 0.0
+    """Standard deviation of each atom's independent Gaussian phase error."""
+    code_gains_db: tuple[float, ...] | None = None
+    """The measured gain of each code. None means 0 dB for all."""
+    code_phases_deg: tuple[float, ...] | None = None
+    """The measured phase of each code, where a delay is positive. None means even steps from 0."""
+    propagation: str = RAYLEIGH_SOMMERFELD
+    """rayleigh-sommerfeld (the paper's), or angular-spectrum, which cannot create energy."""
+    stack: OwnStack | None = None
+    """Your own W and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms)}
@@ -104,24 +130,46 @@ class Scenario:
             clean[name] = require_real(name, getattr(self, name), *real)
         if self.bits is not None:
             clean["bits"] = require_whole("bits", self.bits, 1, MAX_BITS)
-        require_known("channel", self.channel, CHANNELS)
-        require_known("objective", self.objective, OBJECTIVES)
-        if not isinstance(self.sensitivity, bool | np.bool_):
-            raise InputError(f"sensitivity must be true or false, got {self.sensitivity!r}")
-        clean["sensitivity"] = bool(self.sensitivity)
+        clean |= {name: resolve_name(name, getattr(self, name), known) for name, known in _CHOICES.items()}
+        clean |= {name: _checked_truth(name, getattr(self, name)) for name in ("sensitivity", "csi")}
+        clean |= {name: self._checked_table(name) for name in _TABLE_RANGES if getattr(self, name) is not None}
         if self.weights is not None:
-            clean["weights"] = self._checked_weights()
+            clean["weights"] = self._checked_weights(clean["objective"])
+        if self.csi_rank is not None:
+            clean["csi_rank"] = require_whole("csi_rank", self.csi_rank, 1, MAX_ATOMS)
+        if self.stack is not None:
+            clean["stack"] = _as_own_stack(self.stack)
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        self._require_agreement()
+
+    def _require_agreement(self) -> None:
+        if self.csi_rank and not self.csi:
+            raise InputError("csi_rank needs csi=True")
+        if self.stack and self.propagation != RAYLEIGH_SOMMERFELD:
+            raise InputError("give stack or propagation, not both: an own W takes the place of the model")
+        if self.stack and (self.stack.atoms, self.stack.antennas) != (self.atom_count, self.users):
+            raise InputError(
+                f"the own W1 has shape ({self.stack.atoms}, {self.stack.antennas}), but the scenario has "
+                f"{self.atom_count} atoms and {self.users} users (set --atoms and --users to match)"
+            )
         if self.min_distance_m > self.max_distance_m:
             raise InputError("min_distance_m must not exceed max_distance_m")
         for name in ("rician_factor", "speed_mps"):
             if getattr(self, name) and self.channel != "sector":
                 raise InputError(f"{name} needs channel='sector', but channel is {self.channel!r}")
 
-    def _checked_weights(self) -> tuple[float, ...]:
-        if self.objective != "sum-rate":
-            raise InputError(f"weights apply to objective='sum-rate' only, not {self.objective!r}")
+    def _checked_table(self, name: str) -> tuple[float, ...]:
+        table = getattr(self, name)
+        if self.bits is None:
+            raise InputError(f"{name} lists a number for each code, and bits=None has no codes")
+        if not isinstance(table, tuple | list | np.ndarray) or np.ndim(table) != 1 or len(table) != 2**self.bits:
+            raise InputError(f"{name} must list {2**self.bits} numbers, one for each code of {self.bits} bits: {table}")
+        return tuple(require_real(name, value, *_TABLE_RANGES[name]) for value in table)
+
+    def _checked_weights(self, objective: str) -> tuple[float, ...]:
+        if objective != "sum-rate":
+            raise InputError(f"weights apply to objective='sum-rate' only, not {objective!r}")
         if not isinstance(self.weights, tuple | list | np.ndarray) or len(self.weights) != self.users:
             raise InputError(f"weights must list one number for each of {self.users} users: {self.weights!r}")
         weights = tuple(require_real("weights", weight, 0, 1e6) for weight in self.weights)
@@ -163,6 +211,27 @@ class Scenario:
         return None if self.bits is None else 2**self.bits
 
     @property
+    def code_phases(self) -> RealArray:
+        """The real phase of each code, in radians."""
+        if self.code_phases_deg is not None:
+            return np.radians(self.code_phases_deg)
+        return np.arange(self.levels or 1) * (2 * np.pi / (self.levels or 1))
+
+    @property
+    def code_responses(self) -> ComplexArray:
+        """What each code multiplies the wave by: `10^(gain/20) exp(j phase)`."""
+        return 10 ** (np.array(self.code_gains_db or 0.0) / 20) * np.exp(1j * self.code_phases)
+
+    @property
+    def flaws(self) -> tuple[str, ...]:
+        """Those of `FLAWS` that are set."""
+        return tuple(name for name in FLAWS if getattr(self, name))
+
+    def ideal(self) -> "Scenario":
+        """The same system with ideal atoms."""
+        return self.replace(phase_error_deg=0.0, code_gains_db=None, code_phases_deg=None)
+
+    @property
     def power_watts(self) -> float:
         """Total transmit power."""
         return 10 ** (self.power_dbm / 10 - 3)
@@ -176,6 +245,27 @@ class Scenario:
     def tracking(self) -> bool:
         """Whether the whole episode counts (users move, or switching costs), not just its best step."""
         return self.speed_mps > 0 or self.switch_cost > 0
+
+
+def _checked_truth(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def _as_own_stack(given: Any) -> OwnStack:
+    """From a file, a pair (W, W1), a mapping with those two keys, or the form that JSON holds."""
+    if isinstance(given, OwnStack):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return load_stack(given)
+    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data"}:
+        return OwnStack(**given)
+    if isinstance(given, Mapping) and given.keys() == {"W", "W1"}:
+        return OwnStack.of(**given)
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return OwnStack.of(*given)
+    raise InputError(f"stack must be a file, a pair (W, W1) or an OwnStack, got {type(given).__name__}")
 
 
 def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
@@ -202,6 +292,5 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 
 def named_scenario(env_id: str, **settings: Any) -> Scenario:
     """The scenario of a registered id, with some settings changed."""
-    env_id = env_id.removeprefix("sim_env:")
-    require_known("env", env_id, SCENARIOS)
+    env_id = resolve_name("env", env_id.removeprefix("sim_env:"), SCENARIOS)
     return Scenario().replace(**{**SCENARIOS[env_id], **settings})

@@ -19,12 +19,12 @@ LAYERS = [
     "sim_env.errors",
     "sim_env.physics",
     "sim_env",
-    ("agents.base", "agents.stepping", "agents.grids", "agents.folders", "agents.workers"),
+    ("agents.base", "agents.stepping", "agents.runs.grids", "agents.folders", "agents.workers"),
     "agents.solvers",
     "agents.learning",
     "agents.registry",
     "agents.evaluation",
-    "agents.training",
+    "agents.learning.training",
     "agents.cli",
 ]
 

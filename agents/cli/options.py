@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
-from agents.grids import MAX_POINTS
+from agents.runs.grids import MAX_POINTS
 from agents.registry import parse_value
 from sim_env.errors import InputError, require_known
 from sim_env.files.channels import load_channels

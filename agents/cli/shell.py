@@ -14,7 +14,7 @@ import tyro
 from rich import progress as bars
 from rich.console import Console
 
-from agents.workers import WorkerError
+from agents.runs.workers import WorkerError
 from sim_env.errors import InputError, require_known
 
 Command = TypeVar("Command")

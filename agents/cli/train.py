@@ -8,7 +8,7 @@ from pathlib import Path
 from agents.cli import shell
 from agents.cli.options import Execution, System, listed, parse_grid
 from agents.learning.plan import State, Training
-from agents.training import train
+from agents.learning.training import train
 
 
 @dataclass

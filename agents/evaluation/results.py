@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from agents import grids
+from agents.runs import grids
 from agents.evaluation.table import Table, comparison
 from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.storage import read_json, write_csv, write_json

@@ -7,13 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents import folders, grids, registry
+from agents import registry
+from agents.runs import folders, grids
 from agents.base import MAX_SEED, Agent
 from agents.evaluation import journal
 from agents.evaluation.results import Results
 from agents.evaluation.trials import Trial, run_trial
 from agents.learning.policy import Policy
-from agents.workers import Workers
+from agents.runs.workers import Workers
 from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario

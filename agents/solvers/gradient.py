@@ -8,15 +8,31 @@ import scipy.optimize
 from agents.base import Record, Solver
 from sim_env.errors import require_whole
 from sim_env.physics import rates
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
 from sim_env.physics.rates import Target
-from sim_env.physics.sensitivity import Wave, code_changes, phase_gradient
+from sim_env.physics.sensitivity import Wave
 from sim_env.problem import Problem
 
 Aim = Callable[[Wave], list[Target]]
 """Gives the targets whose sum is climbed at a forward pass."""
 
-_FREE_SHARES = (0.7, 0.5, 0.35, 0.22, 0.12, 0.05)
+_FREE_SHARES = (0.7, 0.5, 0.35, 0.22, 0.12, 0.05)  # of the atoms that are left free after each stage of rounding
+_NEARNESS = 0.3  # the less, the sooner an atom near a code is rounded, however dim it is
+_GROUP_BOOST, _FAIR_BOOST = 1.0, 0.2  # of the signal in the main climb; the stages of rounding get half
+
+
+def _responses(problem: Problem, phases: RealArray) -> tuple[ComplexArray, ComplexArray | complex]:
+    """Each atom's response φ at a nominal phase θ, and `d ln φ / dθ`.
+
+    Between the codes of a measured table, φ follows the trigonometric polynomial through them.
+    """
+    if not problem.measured:
+        return np.exp(1j * phases), 1j
+    count = len(problem.responses)
+    orders = np.arange(count) - (count // 2 - 1)
+    terms = np.exp(1j * phases[..., None] * orders) * (np.fft.fft(problem.responses)[orders] / count)
+    responses = terms.sum(axis=-1)
+    return responses, terms @ (1j * orders) / responses
 
 
 def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free: np.ndarray | None = None) -> RealArray:
@@ -26,9 +42,10 @@ def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free:
 
     def value_and_slope(values: RealArray) -> tuple[float, RealArray]:
         phases[free] = values
-        wave = problem.trace(np.exp(1j * phases))
+        phasors, log_slope = _responses(problem, phases)
+        wave = problem.trace(phasors, exact=False)
         targets = aim(wave)
-        gradient = phase_gradient(problem.stack, problem.channels, wave, *targets)
+        gradient = 2 * (problem.log_gradient(wave, targets) * log_slope).real
         return sum(rates.target_value(target, wave.gains) for target in targets), gradient[free]
 
     size = min(1.0, abs(value_and_slope(phases[free])[0])) or 1.0  # so that tiny rates are climbed too
@@ -56,11 +73,11 @@ def _boosted(target: Target, boost: float) -> Aim:
 
 def _quantise(problem: Problem, phases: RealArray, aim: Aim, iterations: int) -> np.ndarray:
     """Fix the brightest atoms and those near a code first, and let the others make up for their rounding."""
-    strength = (abs(problem.stack.forward(np.exp(1j * phases))) ** 2).sum(axis=1)
+    strength = (abs(problem.stack.forward(_responses(problem, phases)[0])) ** 2).sum(axis=1)
     free = np.ones(phases.shape, bool)
     for share in _FREE_SHARES:
         rounded = problem.phases(problem.nearest(phases))
-        urgency = strength / (0.3 + abs(np.sin((phases - rounded) / 2)) * (problem.levels or 1))
+        urgency = strength / (_NEARNESS + abs(np.sin((phases - rounded) / 2)) * (problem.levels or 1))
         free &= urgency <= np.quantile(urgency[free], min(1.0, share / free.mean()), method="lower")
         phases = ascend(problem, np.where(free, phases, rounded), aim, iterations, free)
     return problem.nearest(phases)
@@ -69,9 +86,9 @@ def _quantise(problem: Problem, phases: RealArray, aim: Aim, iterations: int) ->
 def relax(problem: Problem, phases: RealArray, group: IntArray, iterations: int) -> np.ndarray:
     """Climb with continuous phases for a group at equal powers, and return a configuration."""
     target = problem.equal_target(group)
-    boost = 0.0 if len(group) == 1 else 1.0
+    boost = 0.0 if len(group) == 1 else _GROUP_BOOST
     if problem.kind != rates.SUM_RATE:
-        target, boost = target._replace(kind=rates.PROPORTIONAL_FAIR), 0.2
+        target, boost = target._replace(kind=rates.PROPORTIONAL_FAIR), _FAIR_BOOST
     phases = ascend(problem, phases, _boosted(target, boost), iterations)
     if problem.levels is None:
         return polish(problem, phases, iterations)
@@ -113,7 +130,7 @@ class Gradient(Solver):
         for _ in range(min(codes.size, self.iterations)):
             score = record.offer(codes)
             target = problem.smooth_target(score)
-            changes = code_changes(problem.stack, problem.fast_channels, score.wave, [target], problem.levels)[0]
+            changes = problem.code_changes(codes, score.wave, [target])[0]
             if changes.max() <= 1e-6 * abs(score.objective):
                 return
             layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)

@@ -2,13 +2,14 @@
 
 import copy
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sim_env.errors import InputError, require_array
-from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, SmallMatrices, kernel
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, SmallMatrices, kernel, squared
 
 RANK_TOLERANCE = 1e-13
 """Eigenvalues below this fraction of the largest are rounding error, and are dropped."""
@@ -33,20 +34,25 @@ def sample_factor(samples: ComplexArray) -> ComplexArray:
 
 
 @kernel
+def fill_gains(responses: ComplexArray, bounds: IntArray, owner: IntArray, scale: RealArray, gains: RealArray) -> None:
+    """`gains[k, i] = scale[k] ‖y_i‖²`, over the rows of user k's block."""
+    for user in range(len(owner)):
+        shared = user > 0 and owner[user] == owner[user - 1]
+        for stream in range(len(responses)):
+            total = gains[user - 1, stream] if shared else 0.0
+            if not shared:
+                for value in responses[stream, bounds[owner[user]] : bounds[owner[user] + 1]]:
+                    total += value.real**2 + value.imag**2
+            gains[user, stream] = total
+    for user in range(len(owner)):
+        for stream in range(len(responses)):
+            gains[user, stream] *= scale[user]
+
+
 def factored_gains(responses: ComplexArray, bounds: IntArray, owner: IntArray, scale: RealArray) -> RealArray:
     """`Channels.gains` from its arrays."""
-    streams = responses.shape[0]
-    energy = np.zeros((len(bounds) - 1, streams))
-    for block in range(len(bounds) - 1):
-        for stream in range(streams):
-            total = 0.0
-            for value in responses[stream, bounds[block] : bounds[block + 1]]:
-                total += value.real**2 + value.imag**2
-            energy[block, stream] = total
-    gains = np.empty((len(owner), streams))
-    for user in range(len(owner)):
-        for stream in range(streams):
-            gains[user, stream] = scale[user] * energy[owner[user], stream]
+    gains = np.empty((len(owner), len(responses)))
+    fill_gains(responses, bounds, owner, scale, gains)
     return gains
 
 
@@ -130,7 +136,7 @@ class Channels:
     @functools.cached_property
     def row_energy(self) -> RealArray:
         """Squared norm of each row of `factor`: the eigenvalues of each block."""
-        return (self.factor.real**2 + self.factor.imag**2).sum(axis=1)
+        return squared(self.factor).sum(axis=1)
 
     @property
     def strongest(self) -> RealArray:
@@ -155,6 +161,15 @@ class Channels:
     def gains(self, responses: ComplexArray) -> RealArray:
         """Mean gains `A[k, i] = x_i^H R_k x_i`, shape (K, K)."""
         return factored_gains(responses, self.bounds, self.owner, self.scale)
+
+    def scattering_root(self, user: int) -> ComplexArray:
+        """G with `G^H G = R_k - E[h_k] E[h_k]^H`: the part of one user's channel that fades."""
+        block = math.sqrt(self.scale[user]) * self.block(self.owner[user])
+        if self.means is None or not block.any():
+            return block
+        inside = block @ self.means[user] / squared(block).sum(axis=1)  # the mean is F^H times this
+        values, vectors = np.linalg.eigh(np.eye(len(block)) - np.outer(inside, inside.conj()))
+        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T @ block
 
     def row_weights(self, user_weights: RealArray) -> RealArray:
         """Weights w of the rows, with `Σ_k user_weights[..., k] R_k = F^H diag(w) F`."""

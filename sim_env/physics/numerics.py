@@ -1,29 +1,29 @@
-"""Array types, the kernel compiler, and control of BLAS threads."""
+"""Array types, and control of BLAS threads."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import threading
+from typing import Any, ClassVar
 
-import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it is found below)
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from sim_env.physics.compiler import kernel
+
+__all__ = ["SMALL_MATRIX", "ComplexArray", "IntArray", "RealArray", "SmallMatrices", "kernel", "squared"]
+
 RealArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
 IntArray = NDArray[np.integer[Any]]
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 SMALL_MATRIX = 256
 """Up to this size, a second BLAS thread costs more in waiting than it saves."""
 
 
-def kernel(function: Function) -> Function:
-    """Compile with Numba and cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    return cast(Function, numba.njit(**options)(function))  # type: ignore[call-overload]
+def squared(values: ComplexArray) -> RealArray:
+    """`|values|²`, without a square root."""
+    return values.real**2 + values.imag**2
 
 
 @functools.cache
@@ -32,16 +32,31 @@ def _blas_libraries() -> list[Any]:
 
 
 class SmallMatrices:
-    """A context that holds BLAS to one thread if `size` is small, then restores the caller's setting."""
+    """A context that holds BLAS to one thread if `size` is small. The last to leave restores the caller's setting.
+
+    That setting belongs to the process, so its handles stay with the class, and an instance can be pickled.
+    """
+
+    _lock = threading.Lock()
+    _depth = 0
+    _held: ClassVar[list[tuple[Any, int]]] = []
 
     def __init__(self, size: int) -> None:
-        self._libraries = _blas_libraries() if size <= SMALL_MATRIX else []
+        self._small = size <= SMALL_MATRIX
 
     def __enter__(self) -> None:
-        self._held = [(blas, count) for blas in self._libraries if (count := blas.get_num_threads()) > 1]
-        for blas, _ in self._held:
-            blas.set_num_threads(1)
+        if self._small:
+            with self._lock:
+                if not SmallMatrices._depth:
+                    self._held[:] = [(blas, n) for blas in _blas_libraries() if (n := blas.get_num_threads()) > 1]
+                    for blas, _ in self._held:
+                        blas.set_num_threads(1)
+                SmallMatrices._depth += 1
 
     def __exit__(self, *_: object) -> None:
-        for blas, count in self._held:
-            blas.set_num_threads(count)
+        if self._small:
+            with self._lock:
+                SmallMatrices._depth -= 1
+                if not SmallMatrices._depth:
+                    for blas, count in self._held:
+                        blas.set_num_threads(count)

@@ -9,12 +9,17 @@ import math
 import numpy as np
 
 from sim_env.physics.numerics import RealArray, kernel
-from sim_env.physics.rates import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, interference
+from sim_env.physics.objectives import MAX_MIN, PROPORTIONAL_FAIR, SUM_RATE, worth_slope
+from sim_env.physics.rates import LN2, interference
 
 _NEGLIGIBLE_SNR = 1e-100
+_NEGLIGIBLE_CLAIM = 1e-7  # of the price of noise: below it, the sum rate drops the user for good
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 30, 1e-3  # for each start
+_FINE_STEPS, _FINE_TOLERANCE = 500, 1e-7  # for the best of them
+_FAIR_STEPS = 2000
 
 
-@kernel
+@kernel(inline=True)
 def _sum_rate(snr: RealArray, weights: RealArray, shares: RealArray) -> float:
     total = 0.0
     for user in range(len(shares)):
@@ -24,7 +29,52 @@ def _sum_rate(snr: RealArray, weights: RealArray, shares: RealArray) -> float:
     return total
 
 
+@kernel(inline=True)
+def _fill_claims(kind: int, snr: RealArray, weights: RealArray, shares: RealArray, work: RealArray) -> float:
+    """`work[0, k] = c_k` and `work[1, i] = Σ_{k≠i} c_k snr[k,i] / I_k`. Returns the noise's price, `Σ c_k / I_k`."""
+    noise_price = 0.0
+    for user in range(len(shares)):
+        work[0, user] = work[1, user] = 0.0
+    for user in range(len(shares)):
+        if shares[user] > 0:
+            signal = snr[user, user] * shares[user]
+            disturbance = interference(snr, shares, 1.0, user)
+            work[0, user] = weights[user] * signal / (signal + disturbance)
+            if kind != SUM_RATE:
+                work[0, user] *= worth_slope(kind, math.log1p(signal / disturbance) / LN2)
+            harm = work[0, user] / disturbance
+            noise_price += harm
+            for stream in range(len(shares)):
+                if stream != user:
+                    work[1, stream] += harm * snr[user, stream]
+    return noise_price
+
+
 @kernel
+def _climb(
+    kind: int, snr: RealArray, weights: RealArray, shares: RealArray, steps: int, tolerance: float, work: RealArray
+) -> None:
+    for _ in range(steps):
+        noise_price = _fill_claims(kind, snr, weights, shares, work)
+        if noise_price == 0:
+            return
+        total = 0.0
+        for user in range(len(shares)):
+            if kind == SUM_RATE and work[0, user] < _NEGLIGIBLE_CLAIM * noise_price:
+                work[0, user] = 0.0
+            work[0, user] /= work[1, user] + noise_price
+            if kind != SUM_RATE:
+                work[0, user] = math.sqrt(work[0, user] * shares[user])  # a full step can oscillate
+            total += work[0, user]
+        settled = True
+        for user in range(len(shares)):
+            share = work[0, user] / total
+            settled &= abs(share - shares[user]) <= tolerance * share
+            shares[user] = share
+        if settled:
+            return
+
+
 def climb(kind: int, snr: RealArray, weights: RealArray, shares: RealArray, steps: int, tolerance: float) -> None:
     """Move `shares` in place towards a stationary point. A share of zero stays zero.
 
@@ -32,55 +82,15 @@ def climb(kind: int, snr: RealArray, weights: RealArray, shares: RealArray, step
     For the sum rate it maximises a lower bound that touches at q, so it never loses. It has the fixed
     points of WMMSE, whose steps shrink like 1/SINR where these do not.
     """
-    users = len(shares)
-    claim = np.empty(users)
-    price = np.empty(users)
-    for _ in range(steps):
-        price[:] = 0.0
-        noise_price = 0.0
-        for user in range(users):
-            claim[user] = 0.0
-            if shares[user] > 0:
-                signal = snr[user, user] * shares[user]
-                disturbance = interference(snr, shares, 1.0, user)
-                claim[user] = weights[user] * signal / (signal + disturbance)
-                if kind == PROPORTIONAL_FAIR:
-                    claim[user] /= math.log1p(signal / disturbance)
-                harm = claim[user] / disturbance
-                noise_price += harm
-                for stream in range(users):
-                    if stream != user:
-                        price[stream] += harm * snr[user, stream]
-        if noise_price == 0:
-            return
-        total = 0.0
-        for user in range(users):
-            if kind == SUM_RATE and claim[user] < 1e-7 * noise_price:
-                claim[user] = 0.0
-            claim[user] /= price[user] + noise_price
-            if kind == PROPORTIONAL_FAIR:
-                claim[user] = math.sqrt(claim[user] * shares[user])  # a full step can oscillate
-            total += claim[user]
-        settled = True
-        for user in range(users):
-            share = claim[user] / total
-            settled &= abs(share - shares[user]) <= tolerance * share
-            shares[user] = share
-        if settled:
-            return
+    _climb(kind, snr, weights, shares, steps, tolerance, np.empty((2, len(shares))))
 
 
 @kernel
-def sum_rate_shares(snr: RealArray, weights: RealArray) -> RealArray:
-    """Shares for the weighted sum rate, which has many local maxima.
-
-    Each user alone is a candidate. Climbs start from all users at equal power, from the sets left
-    as the least useful user is dropped in turn, and from each user with its best partner.
-    """
-    users = len(weights)
-    starts = np.zeros((2 * users, users))
-    count = 0
-    trial = np.ones(users)
+def _shrinking_starts(snr: RealArray, weights: RealArray, starts: RealArray, trial: RealArray) -> int:
+    """Write all users at equal power, and the sets left as the least useful is dropped in turn. Returns how many."""
+    users, count = len(weights), 0
+    for user in range(users):
+        trial[user] = 1.0
     for size in range(users, 2, -1):
         for user in range(users):
             starts[count, user] = 1 / size if trial[user] > 0 else 0.0
@@ -95,45 +105,60 @@ def sum_rate_shares(snr: RealArray, weights: RealArray) -> RealArray:
                 if value > spare_value:
                     spare, spare_value = user, value
         trial[spare] = 0.0
-
-    best = np.zeros(users)
-    best_value = -1.0
-    partners = np.full(users, -1)
-    for user in range(users):
-        value = weights[user] * math.log1p(snr[user, user])
-        if value > best_value:
-            best[:] = 0.0
-            best[user], best_value = 1.0, value
-        pair_value = -1.0
-        for other in range(users):
-            if other != user:
-                value = weights[user] * math.log1p(snr[user, user] / (snr[user, other] + 2))
-                value += weights[other] * math.log1p(snr[other, other] / (snr[other, user] + 2))
-                if value > pair_value:
-                    partners[user], pair_value = other, value
-        if users > 1 and partners[partners[user]] != user:
-            starts[count, user] = starts[count, partners[user]] = 0.5
-            count += 1
-
-    for start in starts[:count]:
-        climb(SUM_RATE, snr, weights, start, 30, 1e-3)
-        value = _sum_rate(snr, weights, start)
-        if value > best_value:
-            best, best_value = start, value
-    climb(SUM_RATE, snr, weights, best, 500, 1e-7)
-    return best
+    return count
 
 
 @kernel
-def proportional_fair_shares(snr: RealArray, weights: RealArray) -> RealArray:
-    """Shares for `Σ ln rate`. It is concave in the log powers, so one climb finds the maximum."""
-    shares = np.zeros(len(weights))
+def _paired_starts(snr: RealArray, weights: RealArray, starts: RealArray, count: int, partners: RealArray) -> int:
+    """Write each user with its best partner, from row `count` on. Returns the new count."""
     for user in range(len(weights)):
-        shares[user] = snr[user, user] > _NEGLIGIBLE_SNR
-    if shares.sum() == 0:
+        partner, best = user, -1.0
+        for other in range(len(weights)):
+            if other != user:
+                value = weights[user] * math.log1p(snr[user, user] / (snr[user, other] + 2))
+                value += weights[other] * math.log1p(snr[other, other] / (snr[other, user] + 2))
+                if value > best:
+                    partner, best = other, value
+        partners[user] = partner
+        if partner > user or partners[partner] != user:
+            starts[count, user] = starts[count, partner] = 0.5
+            count += 1
+    return count
+
+
+@kernel
+def _best_start(kind: int, snr: RealArray, weights: RealArray, starts: RealArray, count: int, work: RealArray) -> int:
+    """Climb a little from `count` starts, and return the row of the best. The last row takes the best lone user."""
+    lone, best, best_value = 0, len(starts) - 1, -1.0
+    for user in range(len(weights)):
+        value = weights[user] * math.log1p(snr[user, user])
+        if value > best_value:
+            lone, best_value = user, value
+    starts[best, lone] = 1.0
+    for row in range(count):
+        _climb(kind, snr, weights, starts[row], np.int64(_ROUGH_STEPS), _ROUGH_TOLERANCE, work)  # type: ignore[arg-type]
+        value = _sum_rate(snr, weights, starts[row])
+        if value > best_value:
+            best, best_value = row, value
+    return best
+
+
+def sum_rate_shares(snr: RealArray, weights: RealArray) -> RealArray:
+    """Shares for the weighted sum rate, which has many local maxima: the best of several starts."""
+    starts, work = np.zeros((2 * len(weights), len(weights))), np.empty((2, len(weights)))
+    count = _paired_starts(snr, weights, starts, _shrinking_starts(snr, weights, starts, work[0]), work[1])
+    best = starts[_best_start(SUM_RATE, snr, weights, starts, count, work)]
+    _climb(SUM_RATE, snr, weights, best, _FINE_STEPS, _FINE_TOLERANCE, work)
+    return best
+
+
+def proportional_fair_shares(snr: RealArray, weights: RealArray, kind: int = PROPORTIONAL_FAIR) -> RealArray:
+    """Shares for `Σ ln rate`, or for another `kind` that is concave in the log powers. One climb finds its maximum."""
+    reached = snr.diagonal() > _NEGLIGIBLE_SNR
+    if not reached.any():
         return np.full(len(weights), 1 / len(weights))
-    shares /= shares.sum()
-    climb(PROPORTIONAL_FAIR, snr, weights, shares, 2000, 1e-7)
+    shares = reached / reached.sum()
+    climb(kind, snr, weights, shares, _FAIR_STEPS, _FINE_TOLERANCE)
     return shares
 
 
@@ -184,11 +209,11 @@ def allocate_power(kind: int, weights: RealArray, gains: RealArray, budget: floa
     """The best transmit powers in watts, shape (K,). They sum to `budget`.
 
     Args:
-        kind: The objective, one of the kinds in `rates`.
+        kind: The objective, one of the kinds in `objectives`.
         weights: Weight of each user, shape (K,).
         gains: Mean gain from stream i to user k, shape (K, K).
     """
     snr = gains * (budget / noise)
     if kind == MAX_MIN:
         return budget * max_min_shares(snr)
-    return budget * (sum_rate_shares if kind == SUM_RATE else proportional_fair_shares)(snr, weights)
+    return budget * (sum_rate_shares(snr, weights) if kind == SUM_RATE else proportional_fair_shares(snr, weights, kind))

@@ -1,4 +1,4 @@
-"""Rates under statistical CSI, the objectives built on them, the true ergodic rate and the upper bound."""
+"""Rates under statistical CSI, targets built on them, the true ergodic rate and the upper bound."""
 
 import math
 from typing import NamedTuple
@@ -7,15 +7,13 @@ import numpy as np
 
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import ComplexArray, RealArray, kernel
+from sim_env.physics.objectives import MAX_MIN, RATE_FLOOR, SIGNAL, SUM_RATE, utility, worth_slope
+from sim_env.physics.objectives import PROPORTIONAL_FAIR as PROPORTIONAL_FAIR
 from sim_env.physics.stack import Stack
 
-SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN = 0, 1, 2
-"""Kinds of objective, in the order of `scenario.OBJECTIVES`."""
-SIGNAL = 3
-"""One more kind of target, which guides searches: the weighted sum rate with interference left out."""
-RATE_FLOOR = 1e-12
-"""Proportional fairness counts a lower rate as this, so that a user with zero gain leaves it finite."""
 LN2 = math.log(2)
+FADES_PER_ERROR = 8
+_BATCH_ENTRIES = 2**20
 
 
 class Target(NamedTuple):
@@ -27,7 +25,7 @@ class Target(NamedTuple):
     noise: float
 
 
-@kernel
+@kernel(inline=True)
 def interference(gains: RealArray, powers: RealArray, noise: float, user: int) -> float:
     """Interference plus noise at one user. Summed directly: `T_k - S_k` loses digits at high SINR."""
     total = noise
@@ -38,6 +36,13 @@ def interference(gains: RealArray, powers: RealArray, noise: float, user: int) -
 
 
 @kernel
+def _fill_rates(gains: RealArray, powers: RealArray, noise: float, rates: RealArray) -> None:
+    for user in range(len(powers)):
+        rates[user] = 0.0
+        if powers[user] > 0:
+            rates[user] = math.log1p(gains[user, user] * powers[user] / interference(gains, powers, noise, user)) / LN2
+
+
 def user_rates(gains: RealArray, powers: RealArray, noise: float) -> RealArray:
     """Rate `log2(1 + A[k,k] q_k / (Σ_{i≠k} A[k,i] q_i + σ²))` of each user, in bit/s/Hz.
 
@@ -46,23 +51,19 @@ def user_rates(gains: RealArray, powers: RealArray, noise: float) -> RealArray:
         powers: Transmit power of each stream in watts, shape (K,).
         noise: Noise power in watts.
     """
-    rates = np.zeros(len(powers))
-    for user in range(len(powers)):
-        if powers[user] > 0:
-            sinr = gains[user, user] * powers[user] / interference(gains, powers, noise, user)
-            rates[user] = math.log1p(sinr) / LN2
+    rates = np.empty(len(powers))
+    _fill_rates(gains, powers, noise, rates)
     return rates
 
 
-@kernel
-def utility(kind: int, weights: RealArray, rates: RealArray) -> float:
-    """The objective: `Σ w_k r_k`, `Σ w_k ln r_k` or `min r_k`."""
+def rate_slopes(kind: int, weights: RealArray, rates: RealArray) -> RealArray:
+    """Derivative of an objective with respect to each user's rate, shape (K,)."""
     if kind == MAX_MIN:
-        return rates.min()
-    total = 0.0
-    for user in range(len(rates)):
-        total += weights[user] * (rates[user] if kind == SUM_RATE else math.log(max(rates[user], RATE_FLOOR)))
-    return total
+        worst = rates <= rates.min() * (1 + 1e-6)  # tied users share the slope
+        return worst / worst.sum()
+    if kind == SUM_RATE:
+        return weights
+    return weights * [worth_slope(kind, rate) if rate > RATE_FLOOR else 0.0 for rate in rates.tolist()]
 
 
 def target_value(target: Target, gains: RealArray) -> float:
@@ -78,12 +79,7 @@ def gain_slopes(target: Target, gains: RealArray) -> RealArray:
     if kind == SIGNAL:
         kind, gains = SUM_RATE, np.diag(np.diag(gains))
         return np.diag(np.diag(gain_slopes(Target(kind, weights, powers, noise), gains)))
-    rates = user_rates(gains, powers, noise)
-    if kind == PROPORTIONAL_FAIR:
-        weights = np.where(rates > RATE_FLOOR, weights / np.maximum(rates, RATE_FLOOR), 0.0)
-    elif kind == MAX_MIN:
-        worst = rates <= rates.min() * (1 + 1e-6)  # tied users share the slope
-        weights = worst / worst.sum()
+    weights = rate_slopes(kind, weights, user_rates(gains, powers, noise))
     own = np.eye(len(powers))
     signal = np.diag(gains) * powers
     disturbance = (gains * (1 - own)) @ powers + noise
@@ -115,9 +111,40 @@ def ergodic_rates(
         # The symmetric root does not depend on the arbitrary phases of the eigenvectors.
         root = (vectors * np.sqrt(np.maximum(values, 0) / 2)) @ vectors.conj().T
         fading = rng.standard_normal((draws, 2 * len(powers))).view(complex) @ root.T
-        received = abs(mean + fading) ** 2 * powers
-        others = np.delete(received, user, axis=1).sum(axis=1)
-        rates[user] = np.log2(1 + received[:, user] / (others + noise)).mean()
+        rates[user] = _mean_rate(abs(mean + fading) ** 2 * powers, user, noise)
+    return rates
+
+
+def _mean_rate(received: RealArray, user: int, noise: float) -> float:
+    """Mean of `log2(1 + SINR)` over draws of the power that one user receives from each stream (draws, K)."""
+    others = np.delete(received, user, axis=1).sum(axis=1)
+    return float(np.log2(1 + received[:, user] / (others + noise)).mean())
+
+
+def ergodic_rates_with_errors(
+    stack: Stack,
+    channels: Channels,
+    phasors: ComplexArray,
+    error_rad: float,
+    powers: RealArray,
+    noise: float,
+    rng: np.random.Generator,
+    draws: int,
+) -> RealArray:
+    """`ergodic_rates` when every atom's phase errs. Each draw of the errors meets `FADES_PER_ERROR` of the fading."""
+    served, rates = np.flatnonzero(powers), np.zeros(len(powers))
+    roots = [channels.scattering_root(user) for user in served]
+    count = math.ceil(draws / FADES_PER_ERROR)
+    batch = max(1, _BATCH_ENTRIES // (stack.atoms * max(stack.layers, len(powers), FADES_PER_ERROR)))
+    for first in range(0, count, batch):
+        size = min(batch, count - first)
+        outputs = stack.outputs(phasors * np.exp(1j * error_rad * rng.standard_normal((size, *phasors.shape))))
+        for user, root in zip(served, roots, strict=True):
+            fading = rng.standard_normal((size, FADES_PER_ERROR, 2 * len(root))).view(complex) / math.sqrt(2)
+            seen = fading @ (outputs @ root.T).swapaxes(1, 2)
+            if channels.means is not None:
+                seen += (outputs @ channels.means[user].conj())[:, None]
+            rates[user] += _mean_rate(abs(seen.reshape(-1, len(powers))) ** 2 * powers, user, noise) * size / count
     return rates
 
 

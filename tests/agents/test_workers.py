@@ -92,7 +92,7 @@ def test_a_dask_cluster_gives_the_same_rates_and_weights_even_if_a_worker_is_kil
 
 
 def test_an_absent_scheduler_is_one_clear_error(study, monkeypatch):
-    monkeypatch.setattr("agents.workers._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("agents.runs.workers._CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf, pytest.raises(InputError, match="cannot reach a Dask scheduler"):
         deaf.bind(("127.0.0.1", 0))
         study(scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")

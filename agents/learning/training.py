@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from agents import folders, grids, registry
+from agents import registry
+from agents.runs import folders, grids
 from agents.base import MAX_SEED
 from agents.learning import features
 from agents.learning.plan import Plan, State, Training
 from agents.learning.policy import POLICY_FILE, Policy
-from agents.workers import Workers
+from agents.runs.workers import Workers
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario

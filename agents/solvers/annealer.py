@@ -1,0 +1,176 @@
+"""Runs of heat-bath sweeps on one problem, with their temperatures. `anneal` is built of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.base import Record
+from agents.solvers.sweeps import Landscape, run_sweeps
+from sim_env.physics import phase_errors, rates
+from sim_env.physics.channels import Channels
+from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.rates import Target
+from sim_env.physics.sensitivity import code_changes
+from sim_env.problem import Problem, Score
+from sim_env.search.grouping import REFERENCE_ATOMS
+
+FINE_LEVELS = 256
+"""Continuous phases are annealed on this many codes, then polished by their gradient."""
+_RANK_TOLERANCE = 1e-6
+
+
+class Schedule(NamedTuple):
+    """First and last temperature in bit/s/Hz, and first and last signal boost."""
+
+    hot: float
+    cold: float
+    first_boost: float
+    last_boost: float
+
+
+class Tuning(NamedTuple):
+    """The annealer's other constants. All were found on training drops."""
+
+    usual_turn: float = 3.5
+    """bit/s/Hz that a quarter turn of one atom costs a well-served group at the defaults."""
+    least_heat: float = 0.02
+    """The smallest share of the usual heat that a run from good codes gets."""
+    fine_heat: float = 0.6
+    """Scales the heat for more than four codes, so as not to melt what the gradient climb found."""
+    half_slope_snr: float = 2.0
+    """The bound on a user's SNR at which temperatures are halved, since rates are small there."""
+    quench: tuple[float, float] = (0.5, 0.01)
+    """First and last temperature of a quench, over the schedule's last."""
+    sweeps_per_quench: int = 50
+    """A quench has two sweeps, and one more for each this many of the run."""
+    fair_chunks: int = 40
+    """How often a fair run moves its powers and weights towards the scorer's,"""
+    fair_step: float = 0.3
+    """and by which share of the way."""
+    fair_rate_offset: float = 0.7
+    """Its temperatures go with `1 / (this + mean rate)`, the slope of `ln(rate)` at high SINR."""
+    fair_cold: float = 0.5
+    fair_first_boost: float = 0.5
+    fair_boost_fall: float = 0.3
+    """Its last temperature, its boost, and the fall of its boost, over the schedule's."""
+
+
+TUNING = Tuning()
+_GROUP_SCHEDULES = {  # by the number of codes
+    2: Schedule(0.4, 0.15, 3, 1.5),
+    4: Schedule(0.3, 0.12, 3, 2),
+    8: Schedule(0.17, 0.06, 2, 0.8),
+    16: Schedule(0.1, 0.03, 2, 0.7),
+}
+_FINE_SCHEDULE = Schedule(0.05, 0.01, 1, 0.2)
+_LONE_SCHEDULE = Schedule(0.02, 0.002, 1e-9, 1e-9)  # at the reference size; a smaller stack is hotter
+_LONE_HOTTEST, _LONE_HOTTEST_END = 0.5, 0.02
+
+
+def schedule_for(problem: Problem, served: int) -> Schedule:
+    """The temperatures for a group of this size. Coarse codes need more heat to move at all."""
+    if served > 1:
+        return _GROUP_SCHEDULES.get(problem.levels or FINE_LEVELS, _FINE_SCHEDULE)
+    size, lone = REFERENCE_ATOMS / problem.scenario.total_atoms, _LONE_SCHEDULE
+    return lone._replace(hot=min(lone.hot * size, _LONE_HOTTEST), cold=min(lone.cold * size, _LONE_HOTTEST_END))
+
+
+def blend(target: Target, wanted: Target, step: float) -> Target:
+    """A target whose weights and powers have gone this share of the way to another's."""
+    weights, powers = (1 - step) * target.weights + step * wanted.weights, (1 - step) * target.powers + step * wanted.powers
+    return target._replace(weights=weights, powers=powers)
+
+
+class Annealer:
+    """Runs of sweeps on one problem. Each offers its best codes to the record."""
+
+    def __init__(self, record: Record, rng: np.random.Generator, switch_cost: float = 0.0) -> None:
+        self.record, self.problem, self.rng, self.switch_cost = record, record.problem, rng, switch_cost
+        self.levels = self.problem.levels or FINE_LEVELS
+        self.start = self.codes_of(record.configuration)
+
+    def codes_of(self, configuration: np.ndarray) -> IntArray:
+        """The nearest codes to a configuration, as a new array."""
+        return np.rint(self.problem.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
+
+    def configuration_of(self, codes: IntArray) -> np.ndarray:
+        """The inverse of `codes_of`."""
+        return self.problem.nearest(codes * (2 * np.pi / self.levels))
+
+    def offer(self, codes: IntArray) -> Score:
+        """Hand codes to the record."""
+        return self.record.offer(self.configuration_of(codes))
+
+    def sweep(self, target: Target, codes: IntArray, temperatures: np.ndarray, boosts: np.ndarray) -> IntArray:
+        """Anneal `codes` in place for a target, and return the best codes on the way."""
+        problem, stack = self.problem, self.problem.stack
+        served = np.flatnonzero(target.powers)
+        shares = target.powers[served] / problem.budget
+        channels = problem.channels.truncated(_RANK_TOLERANCE, stack.fast_dtype, served)
+        land = Landscape(
+            (stack.feed[served] * np.sqrt(shares[:, None])).astype(stack.fast_dtype),
+            stack.matrix(stack.fast_dtype, transposed=True),
+            np.ascontiguousarray(channels.factor.T),
+            channels.bounds,
+            channels.owner,
+            channels.scale * (problem.budget / target.noise) * problem.coherent_share,
+            target.kind,
+            target.weights[served],
+            self.levels,
+            self.start,
+            self.switch_cost,
+            problem.responses if problem.measured else None,
+            self._diffuse(codes, served, channels) * shares if problem.coherence < 1 else None,
+        )
+        return run_sweeps(land, codes, temperatures, boosts, int(self.rng.integers(2**31)))
+
+    def _diffuse(self, codes: IntArray, served: IntArray, channels: Channels) -> RealArray:
+        """What phase errors scatter from each served stream into each block, over the coherent share."""
+        problem = self.problem
+        phasors = problem.phasors(self.configuration_of(codes))
+        fields = problem.stack.forward(phasors)[:, served]
+        by_block = phase_errors.diffuse_energy(problem.stack, channels, phasors, fields, problem.coherence, exact=False)
+        return by_block / max(problem.coherent_share, 1e-100)
+
+    def heat_for(self, group: IntArray, codes: IntArray) -> float:
+        """The share of the usual heat that suits good codes. Where noise limits the rate, a turn matters less."""
+        problem = self.problem
+        wave = problem.trace(problem.phasors(self.configuration_of(codes)))
+        target = problem.equal_target(group)
+        quarter_turns = code_changes(problem.stack, problem.fast_channels, wave, [target], 4, None, problem.coherent_share)[..., 1::2]
+        stiffness = float(abs(quarter_turns).mean()) / (target.weights[group].mean() or 1.0) / TUNING.usual_turn
+        return max(TUNING.least_heat, min(1.0, stiffness**0.5)) * (TUNING.fine_heat if self.levels > 4 else 1.0)
+
+    def serve_group(
+        self, group: IntArray, codes: IntArray, sweeps: int, heat: float = 1.0, boost: float = 1.0
+    ) -> tuple[float, IntArray]:
+        """Anneal for a group at equal powers, then quench at the best powers. Returns the objective and codes.
+
+        Optimising power any earlier hands everything to one user, for good.
+        """
+        problem, plan = self.problem, schedule_for(self.problem, len(group))
+        gains = rates.best_gains(problem.stack, problem.channels)[group]
+        snr = gains * problem.budget / problem.noise / len(group) ** 2
+        slope = float(np.mean(problem.weights[group] * snr / (TUNING.half_slope_snr + snr))) + 1e-100  # small where rates are
+        temperatures = slope * heat * np.geomspace(plan.hot, plan.cold, sweeps)
+        boosts = slope * boost * np.geomspace(plan.first_boost, plan.last_boost, sweeps)
+        codes = self.sweep(problem.equal_target(group), codes.copy(), temperatures, boosts)
+        score = self.offer(codes)
+        quench = slope * plan.cold * np.geomspace(*TUNING.quench, 2 + sweeps // TUNING.sweeps_per_quench)
+        codes = self.sweep(problem.target(score), codes, quench, 0 * quench)
+        return self.offer(codes).objective, codes
+
+    def serve_everyone(self, codes: IntArray, sweeps: int, heat: float) -> None:
+        """Anneal a fair objective in chunks. Between them, powers and weights move towards the scorer's."""
+        problem, plan = self.problem, schedule_for(self.problem, self.problem.scenario.users)
+        target = problem.everyone._replace(kind=rates.PROPORTIONAL_FAIR)
+        score = self.record.score
+        codes = codes.copy()
+        for part in np.array_split(np.linspace(0, 1, sweeps), min(sweeps, TUNING.fair_chunks)):
+            reached = score.user_rates[score.user_rates > 0]
+            slope = 1 / (TUNING.fair_rate_offset + (reached.mean() if len(reached) else 0))
+            temperatures = slope * heat * plan.hot * (TUNING.fair_cold * plan.cold / plan.hot) ** part
+            fall = TUNING.fair_boost_fall * plan.last_boost / plan.first_boost
+            boosts = slope * plan.first_boost * fall**part * TUNING.fair_first_boost
+            score = self.offer(self.sweep(target, codes, temperatures, boosts))
+            target = blend(target, problem.smooth_target(score), TUNING.fair_step)

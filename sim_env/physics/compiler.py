@@ -1,0 +1,120 @@
+"""The kernel compiler: Numba, with a disk cache that never outlives a source that it was built from."""
+
+import ast
+import contextlib
+import functools
+import hashlib
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+import numba
+from numba.core import caching, event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,  # no kernel is passed as a value, so that wrapper would only cost compile time
+}
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, frozenset[str]]:
+    """A loaded module's source, and the dotted names that it imports. Read at import, before any later edit."""
+    file = getattr(sys.modules[module], "__file__", None)
+    source = Path(file).read_bytes() if file and file.endswith(".py") else b""
+    names = set()
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                names.add(inner if inner in sys.modules else str(node.module))
+    return source, frozenset(names)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """A SHA-256 of a module and of all that it imports, however indirectly, from its own package or this one."""
+    packages = {module.partition(".")[0], __name__.partition(".")[0]}
+    found, waiting = set(), {module}
+    while waiting:
+        found |= waiting
+        imported = {name for each in waiting for name in _read(each)[1]}
+        waiting = {name for name in imported - found if name.partition(".")[0] in packages and name in sys.modules}
+    return hashlib.sha256(b"\0".join(_read(name)[0] for name in sorted(found))).hexdigest()
+
+
+@functools.cache
+def _announce(note: str) -> None:
+    """Once for each command: its workers stay silent."""
+    if multiprocessing.current_process().name == "MainProcess" and sys.stderr is not None:
+        print(f"sim-downlink: compiling kernels, which takes some seconds. {note}", file=sys.stderr, flush=True)
+
+
+class _SourceCache(caching.FunctionCache):
+    """Numba's own cache watches a kernel's file, but not the kernels and constants that it takes from others."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = source_digest(function.__module__)
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            if (compiled := super().load_overload(sig, target_context)) is not None:
+                return compiled
+        return _announce("They are kept for later runs.")
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs the next run its time, and nothing else
+            super().save_overload(sig, data)
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce("To keep them for later runs, set NUMBA_CACHE_DIR to a folder that can be written.")
+
+
+@overload
+def kernel(function: Function) -> Function: ...
+@overload
+def kernel(*, inline: bool) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, *, inline: bool = False) -> Any:
+    """Compile at the first call, and cache on disk. Sums may be reordered; NaN and infinity keep their meaning.
+
+    Args:
+        inline: Merge the function into the kernels that call it.
+    """
+    if function is None:
+        return functools.partial(kernel, inline=inline)  # type: ignore[call-overload]
+    compiled = numba.njit(**_OPTIONS, forceinline=inline)(function)
+    try:
+        compiled._cache = _SourceCache(function)
+    except (RuntimeError, OSError):  # no folder can be written
+        compiled._cache = _NoCache()
+    return compiled
+
+
+class Stopwatch:
+    """Adds up wall-clock time, without what goes into compiling kernels or loading them."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def _discount(self, seconds: float) -> None:
+        self.seconds -= seconds
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Time a block."""
+        with event.install_timer("numba:compiler_lock", self._discount):
+            began = time.perf_counter()
+            yield
+            self.seconds += time.perf_counter() - began

@@ -1,0 +1,46 @@
+"""How a wave crosses the gap between two layers, by each model of propagation. Lengths are in wavelengths."""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from sim_env.physics.numerics import ComplexArray, RealArray
+
+RAYLEIGH_SOMMERFELD, ANGULAR_SPECTRUM = PROPAGATIONS = ("rayleigh-sommerfeld", "angular-spectrum")
+ANTENNA_PITCH = 0.5
+_PANEL_NODES = 32
+_RADIANS_PER_PANEL = 24.0  # of the integrand's phase: few enough for those nodes to reach rounding error
+
+
+def diffraction(offset: RealArray, gap: float, atom_size: float) -> ComplexArray:
+    """Rayleigh-Sommerfeld: `size² (gap/d²) (1/(2πd) - j) exp(j2πd)` to a point `gap` ahead and `offset` aside."""
+    d = np.hypot(offset, gap)
+    return atom_size**2 * gap / d**2 * (1 / (2 * np.pi * d) - 1j) * np.exp(2j * np.pi * d)
+
+
+def angular_spectrum(offset: RealArray, gap: float, area: float) -> ComplexArray:
+    """The propagating waves alone: `2π A ∫₀^{π/2} J0(2πr sin θ) exp(j2π gap cos θ) sin θ cos θ dθ`.
+
+    The integral is a sum of Gauss-Legendre panels, whose number grows with the largest offset r and the gap.
+    """
+    radii, where = np.unique(offset, return_inverse=True)
+    panels = math.ceil(np.pi**2 * math.hypot(radii[-1], gap) / _RADIANS_PER_PANEL)
+    nodes, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
+    width = np.pi / 2 / panels
+    total = np.zeros(len(radii), complex)
+    for panel in range(panels):
+        angle = width * (panel + (nodes + 1) / 2)
+        waves = np.exp(2j * np.pi * gap * np.cos(angle)) * np.sin(angle) * np.cos(angle) * weights * width / 2
+        total += scipy.special.j0(2 * np.pi * np.outer(radii, np.sin(angle))) @ waves
+    return 2 * np.pi * area * total[where].reshape(offset.shape)
+
+
+def coupling(
+    propagation: str, offset: RealArray, gap: float, pitch: float, atom_size: float, *, from_antenna: bool
+) -> ComplexArray:
+    """Entries of W, or of W1 if the wave comes `from_antenna`, for these sideways offsets."""
+    if propagation == RAYLEIGH_SOMMERFELD:
+        return diffraction(offset, gap, atom_size)
+    cell = min(pitch, atom_size)
+    return angular_spectrum(offset, gap, cell * (ANTENNA_PITCH if from_antenna else cell))
