@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sim_env.episode import Episode
-from sim_env.errors import InputError, require_known, require_whole
+from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem, Score, Solution, action_of
@@ -38,10 +38,14 @@ class Record:
 class Agent(abc.ABC):
     """Chooses codes. With a seed, the same problem always gives the same solution."""
 
+    assumes_ideal = False
+    """Whether the method knows ideal atoms only. It then solves the ideal system."""
+
     def __init__(self, seed: int | None = None) -> None:
         self.seed = None if seed is None else require_whole("seed", seed, 0, MAX_SEED)
         self.rng = np.random.default_rng(self.seed)
         self._env: Any = None
+        self._envs: list[Any] = []
         self._memory: Any = None  # what `predict` keeps between calls
 
     def reseeded(self, seed: int) -> Self:
@@ -62,12 +66,22 @@ class Agent(abc.ABC):
         """Whether this agent aims at the scenario's objective. It is scored by it either way."""
         return True
 
+    def ignores(self, scenario: Scenario) -> tuple[str, ...]:
+        """The scenario's hardware flaws that this agent was not made or trained for. It is scored with them."""
+        return scenario.flaws if self.assumes_ideal else ()
+
     def bind(self, env: Any) -> Self:
-        """Attach the env (single or vector) that `predict` will act in."""
-        if not hasattr(getattr(env, "unwrapped", None), "scenario"):
-            raise InputError(f"env must come from gym.make or gym.make_vec with a SIM id, got {type(env).__name__}")
-        self.check(env.unwrapped.scenario)
-        self._env = env.unwrapped
+        """Attach the env that `predict` will act in: a single one, the native vector env, or a sync vector env."""
+        inner = getattr(env, "unwrapped", None)
+        inner = inner.env.unwrapped if inner is not None and hasattr(inner, "env") else inner  # as in SB3VecEnv
+        members = [getattr(member, "unwrapped", member) for member in getattr(inner, "envs", [inner])]
+        if not all(hasattr(member, "scenario") for member in members):
+            raise InputError(
+                f"env must come from gym.make or gym.make_vec with a SIM id, and run in this process; got {type(env).__name__}"
+            )
+        for member in members:
+            self.check(member.scenario)
+        self._env, self._envs = members[0], members
         return self
 
     def solve(self, problem: Problem, start: Any = None) -> Solution:
@@ -78,10 +92,15 @@ class Agent(abc.ABC):
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         if isinstance(start, Solution):
-            start = problem.nearest(start.phases)
+            start = start.codes if problem.measured and start.codes is not None else problem.nearest(start.phases)
         with SmallMatrices(problem.stack.atoms):
             record = Record(problem, problem.random_configuration(rng) if start is None else problem.checked(start))
-            self.search(record, rng, warm=start is not None)
+            blind = self.assumes_ideal and problem.scenario.flaws
+            searched = Record(problem.ideal(), record.configuration) if blind else record
+            self.search(searched, rng, warm=start is not None)
+            if blind:
+                record = Record(problem, searched.configuration) if start is None else record
+                record.offer(searched.configuration)
         return problem.solution(record.configuration, record.score, record.history)
 
     @abc.abstractmethod
@@ -97,10 +116,13 @@ class Agent(abc.ABC):
     def suggest(self, episode: Episode) -> np.ndarray:
         """As a teacher: a better configuration near the episode's.
 
-        Each layer can be rotated at no cost, so the solution is rotated to face today's phases.
+        A layer of ideal atoms can be rotated at no cost, so the solution is rotated to face today's phases.
         """
         problem = episode.problem
-        phases = self.solve(problem, episode.configuration).phases
+        solution = self.solve(problem, episode.configuration)
+        if problem.measured:
+            return solution.configuration
+        phases = solution.phases
         offsets = np.angle((np.exp(1j * phases).conj() * episode.score.wave.phasors).sum(axis=1, keepdims=True))
         return problem.nearest(phases + problem.phases(problem.nearest(offsets)))
 
@@ -115,8 +137,7 @@ class Solver(Agent):
 
     def __init__(self, seed: int | None = None, mode: str = "afresh") -> None:
         super().__init__(seed)
-        require_known("mode", mode, MODES)
-        self.mode = mode
+        self.mode = resolve_name("mode", mode, MODES)
 
     def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
         """The next configuration in "track" mode."""
@@ -138,6 +159,6 @@ class Solver(Agent):
         """The solution for the bound env's users. It is computed again only when they change."""
         if self._env is None:
             raise InputError("a solver needs the env to predict: use agents.make(name, env=env) or agent.bind(env)")
-        episodes = getattr(self._env, "episodes", None) or [self._env.episode]
+        episodes = [each for env in self._envs for each in getattr(env, "episodes", None) or [env.episode]]
         actions = np.stack([self._plan(index, episode) for index, episode in enumerate(episodes)])
         return actions if observation["time_left"].ndim == 2 else actions[0], state

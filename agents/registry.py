@@ -1,20 +1,24 @@
 """Agents by name."""
 
 import ast
+import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from agents.base import Agent
-from agents.learning.policy import Policy, ShippedPpo, shipped_imitation
+from agents.belief.agent import BeliefGreedy
+from agents.learning.policy import SHIPPED, ShippedPpo, load_policy, shipped_imitation
 from agents.solvers.anneal import Anneal
 from agents.solvers.gradient import Gradient
 from agents.solvers.greedy import Greedy
+from agents.solvers.message_passing.solver import MessagePassing
 from agents.solvers.random_codes import RandomCodes
 from agents.solvers.sdr import Sdr
 from agents.solvers.wmmse import PlainWmmseAdmm, WmmseAdmm
-from sim_env.errors import InputError, require_known
+from sim_env.errors import InputError, resolve_name
 
 EXPERT = "wmmse-admm"
 AGENTS: dict[str, Callable[..., Agent]] = {
@@ -25,8 +29,11 @@ AGENTS: dict[str, Callable[..., Agent]] = {
     "sdr": Sdr,
     "gradient": Gradient,
     "anneal": Anneal,
+    "message-passing": MessagePassing,
     "imitation": shipped_imitation,
     "ppo": ShippedPpo,
+    "belief-greedy": BeliefGreedy,
+    "belief-ppo": functools.partial(load_policy, SHIPPED / "belief-ppo.safetensors"),
 }
 
 
@@ -45,8 +52,20 @@ def _split(name: str) -> tuple[str, dict[str, Any]]:
     while ":" in name and "=" in name.rpartition(":")[2] and not Path(name).exists():
         name, _, option = name.rpartition(":")
         key, _, value = option.partition("=")
+        if key in options:
+            raise InputError(f"the option {key} of {name.partition(':')[0]} is given twice")
         options[key] = parse_value(value)
     return name, options
+
+
+def label_of(name: str | Path) -> str:
+    """A name as tables show it: that of an agent in its own spelling, and a path as it is."""
+    head, colon, options = str(name).partition(":")
+    if isinstance(name, Path) or Path(head).exists():
+        return str(name)
+    with contextlib.suppress(InputError):
+        head = resolve_name("agent", head, AGENTS)
+    return head + colon + options
 
 
 def make(name: str | Path, seed: int | None = None, env: Any = None, **options: Any) -> Agent:
@@ -63,13 +82,12 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
     if text in AGENTS and not isinstance(name, Path):
         factory = AGENTS[text]
     elif text and Path(text).exists():
-        factory, arguments = Policy.load, (text,)
+        factory, arguments = load_policy, (text,)
     elif isinstance(name, Path) or len(Path(text).parts) > 1:
         raise InputError(f"the run folder {text} does not exist")
     else:
-        require_known("agent", text, AGENTS)
-    options = {"seed": seed, **written, **options}
-    for option in options:
-        require_known(f"option of {text}", option, list(inspect.signature(factory).parameters)[len(arguments) :])
+        factory = AGENTS[resolve_name("agent", text, AGENTS)]
+    known = list(inspect.signature(factory).parameters)[len(arguments) :]
+    options = {resolve_name(f"option of {text}", k, known): v for k, v in {"seed": seed, **written, **options}.items()}
     agent = factory(*arguments, **options)
     return agent if env is None else agent.bind(env)

@@ -20,6 +20,9 @@ class SteppingAgent(Agent):
         steps: Length of that episode. By default, and always in an env, the scenario's `episode_steps`.
     """
 
+    needs: tuple[str, ...] = ("sensitivity",)
+    """The settings that must be on for the observation to hold what it reads."""
+
     def __init__(self, seed: int | None = None, steps: int | None = None) -> None:
         super().__init__(seed)
         self.steps = None if steps is None else require_whole("steps", steps, 1, MAX_STEPS)
@@ -36,7 +39,10 @@ class SteppingAgent(Agent):
         """Play one episode with still users and free switches."""
         problem = copy.copy(record.problem)
         problem.scenario = scenario = problem.scenario.replace(
-            episode_steps=self.steps or problem.scenario.episode_steps, sensitivity=True, speed_mps=0, switch_cost=0
+            episode_steps=self.steps or problem.scenario.episode_steps,
+            speed_mps=0,
+            switch_cost=0,
+            **dict.fromkeys(self.needs, True),
         )
         episode = Episode(problem, rng, record.configuration)
         memory: dict[str, Any] = {}
@@ -60,8 +66,9 @@ class SteppingAgent(Agent):
         The agent remembers the episode so far. If `state` is not passed back, it uses its own copy,
         which it drops when an observation shows that a new episode has begun.
         """
-        if not isinstance(observation, dict) or "sensitivity" not in observation:
-            raise InputError("this agent acts on the sensitivities: it needs the env's dict with sensitivity=True")
+        if not isinstance(observation, dict) or not all(key in observation for key in self.needs):
+            settings = " and ".join(f"{key}=True" for key in self.needs)
+            raise InputError(f"this agent needs the env's own dict of observations, made with {settings}")
         single = observation["time_left"].ndim == 1
         batch = {key: value[None] for key, value in observation.items()} if single else observation
         starts = batch["time_left"][:, 0] == 1

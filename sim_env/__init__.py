@@ -2,15 +2,20 @@
 
 import gymnasium
 
+from sim_env.atom_env import ATOM_ENV_ID, AtomByAtom
 from sim_env.errors import InputError, PhysicsWarning
 from sim_env.files.channels import load_channels
 from sim_env.files.export import export_solution
 from sim_env.files.scenarios import load_scenario, save_scenario
+from sim_env.files.stacks import load_stack
+from sim_env.physics.own_stack import OwnStack
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import SCENARIOS, Scenario, named_scenario
 
 __all__ = [
+    "AtomByAtom",
     "InputError",
+    "OwnStack",
     "PhysicsWarning",
     "Problem",
     "Scenario",
@@ -18,6 +23,7 @@ __all__ = [
     "export_solution",
     "load_channels",
     "load_scenario",
+    "load_stack",
     "named_scenario",
     "save_scenario",
 ]
@@ -29,3 +35,4 @@ for _id in SCENARIOS:
         vector_entry_point="sim_env.vector:SimDownlinkVectorEnv",
         kwargs={"preset": _id},
     )
+gymnasium.register(ATOM_ENV_ID, entry_point="sim_env.atom_env:make_atom_env")

@@ -26,7 +26,7 @@ def sizes(scenario: Scenario) -> dict[str, int]:
         "coupling": 2 * atoms * (atoms if scenario.stack else 1),
         "code_responses": 2 * (scenario.levels or 1),
         "weights": users,
-        "system": 4,
+        "system": 5,
     }
 
 
@@ -47,7 +47,7 @@ def _description(problem: Problem) -> dict[str, np.ndarray]:
         "coupling": _flat(stack.between if stack.table is None else stack.table),
         "code_responses": _flat(problem.responses),
         "weights": problem.weights.astype(np.float32),
-        "system": np.array([*stack.grid, problem.kind, scenario.phase_error_deg], np.float32),
+        "system": np.array([*stack.grid, problem.kind, scenario.phase_error_deg, scenario.episode_steps], np.float32),
     }
 
 
@@ -67,7 +67,7 @@ def _stack(grid: tuple[int, int], layers: int, feed: bytes, coupling: bytes) -> 
 
 
 def _scenario(seen: dict[str, np.ndarray]) -> Scenario:
-    rows, columns, kind, error = seen["system"].tolist()
+    rows, columns, kind, error, steps = seen["system"].tolist()
     responses, weights = _complex(seen["code_responses"]), seen["weights"].tolist()
     ideal = abs(responses - ideal_responses(len(responses))).max() < 1e-6
     return Scenario(
@@ -81,6 +81,7 @@ def _scenario(seen: dict[str, np.ndarray]) -> Scenario:
         weights=None if set(weights) == {1} else weights,
         switch_cost=float(seen["switch_cost"][0]) if "switch_cost" in seen else 0.0,
         phase_error_deg=error,
+        episode_steps=round(steps),
         code_gains_db=None if ideal else tuple((20 * np.log10(abs(responses))).clip(-100, 20)),
         code_phases_deg=None if ideal else tuple(np.angle(responses, deg=True)),
     )

@@ -1,10 +1,12 @@
 """The Gymnasium environment."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from sim_env import observation
 from sim_env.episode import Episode
@@ -20,6 +22,8 @@ def prepare(
     scenario: Scenario, channels: ChannelSource | None, render_mode: str | None, settings: dict[str, Any]
 ) -> tuple[Scenario, Sequence[Channels] | None]:
     """Check the arguments that the single and the vector env share."""
+    if isinstance(scenario, Mapping):  # as an EnvSpec holds it after JSON
+        scenario = Scenario().replace(**scenario)
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario (load_scenario reads a file), got {scenario!r}")
     if render_mode is not None:
@@ -41,7 +45,8 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
     Observation:
         A `Dict` of flat float32 arrays: `codes` (or `phases`), `gains`, `powers` and `time_left`.
         Unless `sensitivity=False`, also a `shortlist` of users, `shortlist_rates`, and four
-        `sensitivity…` arrays with the exact effect of every single-atom change. docs/env.md lists them.
+        `sensitivity…` arrays with the exact effect of every single-atom change. With `csi=True`,
+        also the covariance factors and the hardware. docs/env.md lists them.
 
     Reward:
         The objective under statistical CSI at the best powers, by default the sum rate in bit/s/Hz,
@@ -71,6 +76,17 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
         self.action_space = observation.action_space(self.scenario)
         self.observation_space = observation.observation_space(self.scenario)  # type: ignore[assignment]
         self._episode: Episode | None = None
+        self._spec: EnvSpec | None = None
+        self.episode_length = self.scenario.episode_steps
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """As `gym.make` set it, with the episode's length. Wrappers such as `TimeAwareObservation` look for it."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and dataclasses.replace(spec, max_episode_steps=self.episode_length)
 
     @property
     def episode(self) -> Episode:

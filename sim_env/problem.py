@@ -49,6 +49,10 @@ class Problem(Guidance):
         """`R_k`, path loss included, shape (K, N, N)."""
         return self.channels.covariances
 
+    def ideal(self) -> "Problem":
+        """The same users and stack, with ideal atoms."""
+        return Problem(self.scenario.ideal(), self.channels, self.positions, stack=self.stack)
+
     def score(self, configuration: Any, powers: Any = None) -> Solution:
         """Score codes or phases, at the best powers for them unless `powers` (watts) are given."""
         checked = self.checked(configuration)

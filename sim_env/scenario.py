@@ -25,6 +25,8 @@ CHANNELS = ("isotropic", "sector")
 OBJECTIVES = tuple(objectives.BY_NAME)
 FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
 """The settings that make atoms less than ideal."""
+COUPLED_AMPLITUDE_DB = (-13.95, -5.01, -0.13, -8.45)
+"""`code_gains_db` at 2 bits by the law of Abeywickrama et al. (2020), in which an atom's gain follows its phase."""
 
 _WHOLE_RANGES = {"users": (1, MAX_USERS), "layers": (1, MAX_LAYERS), "episode_steps": (1, MAX_STEPS)}
 _REAL_RANGES = {

@@ -23,13 +23,18 @@ def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
     return {key: np.array([row[key] for row in rows]) for key in rows[0]}
 
 
+def _only(mask: np.ndarray, infos: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Vector infos that speak of some episodes only."""
+    return {key: (values.T * mask).T for key, values in infos.items()}
+
+
 class SimDownlinkVectorEnv(VectorEnv):
-    """`num_envs` episodes that start and end together.
+    """`num_envs` episodes in step.
 
     With `reset(seed=s)`, episode i and its successors are those of the single env with seed `s + i`.
 
     Args:
-        autoreset_mode: "NextStep" (Gymnasium's default) or "SameStep".
+        autoreset_mode: "NextStep" (Gymnasium's default), "SameStep" or "Disabled".
         scenario, channels, render_mode, preset, **settings: As for the single env.
     """
 
@@ -43,12 +48,15 @@ class SimDownlinkVectorEnv(VectorEnv):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         preset: str = "SIM-Downlink-v0",
+        max_episode_steps: int | None = None,
         **settings: Any,
     ) -> None:
+        if max_episode_steps is not None:  # gym.make_vec takes it from an env's spec
+            settings.setdefault("episode_steps", max_episode_steps)
         self.num_envs = require_whole("num_envs", num_envs, 1, 2**16)
         self.scenario, self._drops = prepare(scenario or named_scenario(preset), channels, render_mode, settings)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
-        require_known("autoreset mode", mode, ("NextStep", "SameStep"))
+        require_known("autoreset mode", mode, [each.value for each in AutoresetMode])
         self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(mode)}
         self.render_mode = render_mode
         self.single_action_space = observation.action_space(self.scenario)
@@ -61,43 +69,68 @@ class SimDownlinkVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start every episode. `seed` is one number, or one for each episode."""
+        """Start every episode. `seed` is one number, or one for each episode.
+
+        Args:
+            options: The single env's, for all episodes, or "each" with a list of those. "reset_mask" says
+                which episodes start, if not all.
+        """
+        options = dict(options or {})
+        mask, each = self._checked_mask(options.pop("reset_mask", None)), options.pop("each", [{}] * self.num_envs)
         if seed is None or isinstance(seed, int | np.integer):
-            seeds = [None if seed is None else int(seed) + index for index in range(self.num_envs)]
-        elif len(seeds := list(seed)) != self.num_envs:
-            raise InputError(f"give one seed, or one for each of {self.num_envs} envs, not {len(seeds)}")
-        rngs = [
-            rng if own is None else gym.utils.seeding.np_random(own)[0]
-            for rng, own in zip(self._rngs, seeds, strict=True)
-        ]
-        self.episodes = [Episode.draw(self.scenario, rng, options, self._drops) for rng in rngs]
-        self._rngs = rngs
-        return self._report()
+            seed = [None if seed is None else int(seed) + index for index in range(self.num_envs)]
+        for name, values in (("seed", seed), ("set of options", each)):
+            if len(values) != self.num_envs:
+                raise InputError(f"give one {name}, or one for each of {self.num_envs} envs, not {len(values)}")
+        rngs, episodes = list(self._rngs), dict(enumerate(self.episodes))
+        for index in np.flatnonzero(mask).tolist():
+            rngs[index] = rngs[index] if seed[index] is None else gym.utils.seeding.np_random(seed[index])[0]
+            episodes[index] = Episode.draw(self.scenario, rngs[index], options | (each[index] or {}), self._drops)
+        self._rngs, self.episodes = rngs, list(episodes.values())
+        observations, infos = self._report()
+        return observations, _only(mask, infos)
+
+    def _checked_mask(self, mask: Any) -> np.ndarray:
+        if mask is None:
+            return np.ones(self.num_envs, bool)
+        mask = np.asarray(mask)
+        if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
+            raise InputError(f"reset_mask must be {self.num_envs} truth values, at least one of them true: {mask}")
+        if not (self.episodes or mask.all()):
+            raise gym.error.ResetNeeded("the first reset() must start every episode")
+        return mask
 
     def step(self, actions: np.ndarray) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every episode. One refused action leaves all of them as they were."""
         if not self.episodes:
             raise gym.error.ResetNeeded("there are no users yet: call reset() first")
-        never = np.zeros(self.num_envs, bool)
-        if self.episodes[0].over:
-            observations, infos = self.reset()
-            return observations, np.zeros(self.num_envs), never, never.copy(), infos
-        configurations = observation.checked_action(self.scenario, actions, (self.num_envs,))
+        mode, ended = self.metadata["autoreset_mode"], np.array([episode.over for episode in self.episodes])
+        if ended.any() and mode == AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded("an episode is over: call reset(), with a reset_mask if others go on")
+        configurations = () if ended.all() else observation.checked_action(self.scenario, actions, (self.num_envs,))
+        rewards = np.zeros(self.num_envs)
         with SmallMatrices(self.scenario.atom_count):
-            rewards = np.array([e.advance(chosen) for e, chosen in zip(self.episodes, configurations, strict=True)])
+            for index, episode in enumerate(self.episodes):
+                if ended[index]:
+                    self.episodes[index] = Episode.draw(self.scenario, self._rngs[index], None, self._drops)
+                else:
+                    rewards[index] = episode.advance(configurations[index])
             observations, infos = self._report()
-        over = self.episodes[0].over
-        if over and self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
-            last = [{key: batch[index] for key, batch in observations.items()} for index in range(self.num_envs)]
-            final = {"final_obs": np.array(last), "_final_obs": ~never, "final_info": infos, "_final_info": ~never}
-            observations, infos = self.reset()
-            infos |= final
-        return observations, rewards, never, np.full(self.num_envs, over), infos
+        over = np.array([episode.over for episode in self.episodes])
+        if over.any() and mode == AutoresetMode.SAME_STEP:
+            last = [{key: rows[n] for key, rows in observations.items()} if over[n] else None for n in range(len(over))]
+            final = {"final_obs": np.array(last), "_final_obs": over.copy(), "_final_info": over.copy()}
+            final_info = _only(over, infos)
+            observations, _ = self.reset(options={"reset_mask": over})
+            infos = self._infos() | final | {"final_info": final_info}
+        return observations, rewards, np.zeros(self.num_envs, bool), over, infos
+
+    def _infos(self) -> dict[str, Any]:
+        infos = stacked([episode.info() for episode in self.episodes])
+        return infos | {f"_{key}": np.ones(self.num_envs, bool) for key in infos}
 
     def _report(self) -> tuple[Observation, dict[str, Any]]:
-        infos = stacked([episode.info() for episode in self.episodes])
-        infos |= {f"_{key}": np.ones(self.num_envs, bool) for key in infos}
-        return stacked([episode.observe() for episode in self.episodes]), infos
+        return stacked([episode.observe() for episode in self.episodes]), self._infos()
 
     def render(self) -> tuple[np.ndarray, ...] | None:  # type: ignore[override]
         """One picture for each episode."""

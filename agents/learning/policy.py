@@ -1,11 +1,14 @@
 """A trained policy as an agent, and the weights that ship with the project."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from agents.learning import features, network
+from agents.belief.rule import USUAL_ITERATIONS
+from agents.learning import belief_policy, features, network
+from agents.learning.belief_policy import BeliefPolicy
 from agents.stepping import SteppingAgent
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest, read_tensors, write_tensors
@@ -21,11 +24,20 @@ def output_count(continuous: bool) -> int:
     return 2 if continuous else features.MOVES - 1
 
 
+def training_record(scenarios: Sequence[Scenario]) -> dict[str, Any]:
+    """What a policy remembers of the scenarios that it was trained on."""
+    return {
+        "continuous": scenarios[0].bits is None,
+        "objectives": sorted({scenario.objective for scenario in scenarios}),
+        "flaws": sorted({flaw for scenario in scenarios for flaw in scenario.flaws}),
+    }
+
+
 class Policy(SteppingAgent):
     """Weights of the per-atom network. They fit any number of atoms, layers, users and bits.
 
     Args:
-        about: What training recorded: "continuous", "objectives", and the "channels" that it saw.
+        about: What training recorded: "continuous", "objectives", "flaws", and the "channels" that it saw.
     """
 
     def __init__(
@@ -38,14 +50,21 @@ class Policy(SteppingAgent):
     @classmethod
     def load(cls, path: str | Path, seed: int | None = None, steps: int | None = None) -> Self:
         """Read a run folder or a weights file. Nothing is unpickled."""
-        file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
-        weights, about = read_tensors(file, "policy")
-        wanted = network.initial_weights(output_count(bool(about.get("continuous"))), np.random.default_rng(0))
-        if {name: value.shape for name, value in weights.items()} != {name: v.shape for name, v in wanted.items()}:
-            raise InputError(f"{file} holds weights for another network")
-        if not all(np.isfinite(value).all() for value in weights.values()):
-            raise InputError(f"{file} holds weights that are not finite: its training diverged")
+        weights, about = _read(path)
+        if about.get("policy") == "belief":
+            raise InputError(f"{path} holds a belief policy; open it with agents.make")
         return cls(weights, about, seed, steps)
+
+    @classmethod
+    def of(cls, model: Any, seed: int | None = None, steps: int | None = None) -> Self:
+        """The weights of an SB3 model with `PerAtomPolicy`, as an agent that fits any size and can be saved."""
+        if not hasattr(model.policy, "shared") or "gates" not in model.policy.shared:
+            raise InputError(f"the model's policy must be PerAtomPolicy, got {type(model.policy).__name__}")
+        if getattr(model, "_last_original_obs", None) is not None:
+            raise InputError("the model was trained under VecNormalize, whose statistics these weights would lack")
+        weights = {name: value.detach().cpu().numpy().copy() for name, value in model.policy.shared.items()}
+        scenarios = model.get_env().get_attr("scenario") if model.get_env() else [Scenario()]
+        return cls(weights, training_record(scenarios), seed, steps)
 
     def options(self) -> dict[str, Any]:
         """The number of steps, and a digest of the weights."""
@@ -69,6 +88,10 @@ class Policy(SteppingAgent):
         """Whether it was trained for this objective. It follows the sensitivities of any."""
         return scenario.objective in self.about["objectives"]
 
+    def ignores(self, scenario: Scenario) -> tuple[str, ...]:
+        """The flaws that it was not trained on. It still follows the flawed system's sensitivities."""
+        return tuple(flaw for flaw in scenario.flaws if flaw not in self.about.get("flaws", ()))
+
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
         """Draw a move for each atom. Continuous turns are the network's mean."""
         self._require("phases" in seen)
@@ -80,6 +103,32 @@ class Policy(SteppingAgent):
         if rng is None:
             return given.action(logs.argmax(axis=0))
         return given.action((np.exp(logs[:0:-1]).cumsum(axis=0) > rng.random(logs.shape[1])).sum(axis=0))
+
+
+def _read(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
+    (weights, about), rng = read_tensors(file, "policy"), np.random.default_rng(0)
+    if about.get("policy") == "belief":
+        wanted = belief_policy.initial_weights(rng)
+    else:
+        wanted = network.initial_weights(output_count(bool(about.get("continuous"))), rng)
+    if {name: value.shape for name, value in weights.items()} != {name: v.shape for name, v in wanted.items()}:
+        raise InputError(f"{file} holds weights for another network")
+    if not all(np.isfinite(value).all() for value in weights.values()):
+        raise InputError(f"{file} holds weights that are not finite: its training diverged")
+    return weights, about
+
+
+def load_policy(
+    path: str | Path, seed: int | None = None, steps: int | None = None, iterations: int | None = None
+) -> Policy | BeliefPolicy:
+    """Whichever kind of policy a run folder or a weights file holds. Only a belief policy takes `iterations`."""
+    weights, about = _read(path)
+    if about.get("policy") == "belief":
+        return BeliefPolicy(weights, about, seed, steps, USUAL_ITERATIONS if iterations is None else iterations)
+    if iterations is not None:
+        raise InputError(f"iterations is an option of belief policies, and {path} holds a per-atom one")
+    return Policy(weights, about, seed, steps)
 
 
 class ShippedPpo(Policy):

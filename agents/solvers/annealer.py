@@ -85,6 +85,7 @@ class Annealer:
     """Runs of sweeps on one problem. Each offers its best codes to the record."""
 
     def __init__(self, record: Record, rng: np.random.Generator, switch_cost: float = 0.0) -> None:
+        self.rank_tolerance = _RANK_TOLERANCE
         self.record, self.problem, self.rng, self.switch_cost = record, record.problem, rng, switch_cost
         self.levels = self.problem.levels or FINE_LEVELS
         self.start = self.codes_of(record.configuration)
@@ -106,7 +107,7 @@ class Annealer:
         problem, stack = self.problem, self.problem.stack
         served = np.flatnonzero(target.powers)
         shares = target.powers[served] / problem.budget
-        channels = problem.channels.truncated(_RANK_TOLERANCE, stack.fast_dtype, served)
+        channels = problem.channels.truncated(self.rank_tolerance, stack.fast_dtype, served)
         land = Landscape(
             (stack.feed[served] * np.sqrt(shares[:, None])).astype(stack.fast_dtype),
             stack.matrix(stack.fast_dtype, transposed=True),

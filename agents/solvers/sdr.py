@@ -12,6 +12,8 @@ from agents.solvers.wmmse import PlainWmmseAdmm
 from sim_env.errors import require_extra, require_whole
 from sim_env.physics.numerics import ComplexArray
 
+_SCS_INTERRUPTED = -5
+
 
 @functools.lru_cache(maxsize=16)
 def _relaxation(size: int, thread: int) -> tuple[Any, Any, Any]:
@@ -21,6 +23,17 @@ def _relaxation(size: int, thread: int) -> tuple[Any, Any, Any]:
     lifted = cvxpy.Variable((size, size), hermitian=True)
     objective = cvxpy.Minimize(cvxpy.real(cvxpy.sum(cvxpy.multiply(cost, cvxpy.conj(lifted)))))
     return cvxpy.Problem(objective, [lifted >> 0, cvxpy.real(cvxpy.diag(lifted)) == 1]), cost, lifted
+
+
+def _solve(program: Any) -> None:
+    """SCS catches Ctrl-C itself and reports it as a status, which CVXPY would turn into a failure to solve."""
+    data, chain, inverse = program.get_problem_data("SCS", solver_opts={})
+    answer = chain.solve_via_data(program, data, warm_start=False)
+    if answer["info"]["status_val"] == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the caller checks its candidates
+        program.unpack_results(answer, chain, inverse)
 
 
 class Sdr(PlainWmmseAdmm):
@@ -50,9 +63,7 @@ class Sdr(PlainWmmseAdmm):
             return start
         program, cost, lifted = _relaxation(len(matrix), threading.get_ident())
         cost.value = matrix = matrix / abs(matrix).max()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # candidates are checked below
-            program.solve(solver="SCS", warm_start=False)
+        _solve(program)
         values, vectors = np.linalg.eigh(lifted.value)
         noise = self._draws_rng.standard_normal((len(matrix), 2 * self.draws)).view(complex)
         samples = np.column_stack([vectors[:, -1], (vectors * np.sqrt(np.maximum(values, 0))) @ noise])

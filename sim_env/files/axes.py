@@ -1,66 +1,115 @@
-"""Which axis of a stored array is which.
+"""Which axis of a stored array is which, and how its atoms are counted.
 
-An order is a string with a letter for each axis: d drop, k user, s sample, n atom. Covariances have two n.
+An order is a string with a letter for each axis: d drop, k user, s sample (any number of them), n atom, and
+c for the real and imaginary parts. Covariances have two n.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from sim_env.errors import InputError
+from sim_env.errors import InputError, resolve_name
+from sim_env.physics.numerics import IntArray
 
-_LEGEND = "d = drop, k = user, s = sample, n = atom, with n twice for covariances"
-
-
-def _fits(order: str, shape: tuple[int, ...], users: int, atoms: int) -> bool:
-    sizes = {"k": users, "n": atoms}
-    return ("k" in order or users == 1) and all(sizes.get(a, n) == n for a, n in zip(order, shape, strict=True))
-
-
-def _meaning(order: str, shape: tuple[int, ...]) -> str:
-    """Axes of size 1 can be called anything, so they are left out."""
-    return "".join(axis for axis, size in zip(order, shape, strict=True) if size > 1)
+ATOM_ORDERS = ("rows", "columns", "columns-from-top")
+LEGEND = "d = drop, k = user, s = sample, n = atom (twice for covariances), c = real and imaginary part"
+_MAX_AXES = 7
+_MAX_LISTED = 8
+_SPARE = "An axis of cells, of receive antennas or of a pool of users is none of these: keep one slice of it"
 
 
-def find_order(name: str, shape: tuple[int, ...], users: int, atoms: int, given: str | None) -> str:
-    """The order of the axes longer than 1: the one given, or the only one that the sizes allow.
+def atom_permutation(atom_order: str, grid: tuple[int, int]) -> IntArray:
+    """For each of our atoms, which are counted row by row from the lowest, its index in a file."""
+    order = resolve_name("atom order", atom_order, ATOM_ORDERS)
+    if order == "rows":
+        return np.arange(grid[0] * grid[1])
+    by_column = np.arange(grid[0] * grid[1]).reshape(grid[::-1]).T
+    return (by_column if order == "columns" else by_column[::-1]).ravel()
 
-    Two readings are preferred where the sizes alone would allow more. Two axes of N atoms are a
-    covariance, not N samples (the Hermitian check catches the rare exception), and a spare axis of
-    covariances is the drop.
-    """
-    needs = f"{users} users and {atoms} atoms (set --users and --atoms to match)"
-    if given is not None:
-        letters = given.lower().replace(",", "").replace(" ", "")
-        counts = {axis: letters.count(axis) for axis in "dksn"}
-        legal = counts["n"] >= 1 and counts["n"] + counts["s"] <= 2 and max(counts["d"], counts["k"]) <= 1
-        if not legal or sum(counts.values()) != len(letters):
-            raise InputError(f"axes {given!r} is not an order such as 'knn' or 'dksn': {_LEGEND}")
-        sizes = shape + (1,) * (len(letters) - len(shape))  # MATLAB drops trailing axes of size 1
-        if len(sizes) > len(letters):
-            sizes = tuple(size for size in shape if size > 1)
-        if len(sizes) != len(letters) or not _fits(letters, sizes, users, atoms):
-            raise InputError(f"{name} has shape {shape}, which does not fit axes {given!r} with {needs}")
-        return _meaning(letters, sizes)
-    sizes = tuple(size for size in shape if size > 1)
-    for letters in ("dknn", "dksn"):
-        orders = {"".join(order) for order in itertools.permutations(letters, len(sizes))}
-        wanted = letters.count("n") * (atoms > 1)
-        fitting = sorted(o for o in orders if o.count("n") == wanted and _fits(o, sizes, users, atoms))
-        if len(fitting) == 1 and (atoms > 1 or letters == "dksn"):
-            return fitting[0]
-        if len(fitting) > 1:
-            raise InputError(
-                f"{name} has shape {shape}, which is ambiguous. Choose with --channel-axes (axes=): "
-                f"{' or '.join(fitting)}, where {_LEGEND}"
-            )
-    raise InputError(f"{name} has shape {shape}, which holds neither covariances nor samples for {needs}")
+
+class Sizes(NamedTuple):
+    """A stored array, and the scenario that it must fit."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    users: int
+    atoms: int
+
+    @property
+    def long(self) -> tuple[int, ...]:
+        """Axes of size 1 can be called anything, so they are left out."""
+        return tuple(size for size in self.shape if size > 1)
+
+    @property
+    def needs(self) -> str:
+        """For messages."""
+        return f"{self.users} users and {self.atoms} atoms (set --users and --atoms to match)"
+
+    def fits(self, order: str, sizes: tuple[int, ...]) -> bool:
+        """Whether axes of these sizes can have these letters."""
+        wanted = {"k": self.users, "n": self.atoms, "c": 0 if self.is_complex else 2}
+        right = all(wanted.get(axis, size) == size for axis, size in zip(order, sizes, strict=True))
+        return right and ("k" in order or self.users == 1)
+
+    def orders(self, covariances: bool) -> list[str]:
+        """Every order of the long axes that the sizes allow, for covariances or for samples."""
+        if len(self.long) > _MAX_AXES or (covariances and self.atoms == 1):
+            return []
+        atom_axes = (1 + covariances) * (self.atoms > 1)
+        every = map("".join, itertools.product("cdkn" if covariances else "cdkns", repeat=len(self.long)))
+        legal = (order for order in every if order.count("n") == atom_axes and max(map(order.count, "cdk")) <= 1)
+        return [order for order in legal if self.fits(order, self.long)]
+
+
+def given_order(sizes: Sizes, given: str) -> str:
+    """The letters that the user gave, for the long axes."""
+    letters = given.lower().replace(",", "").replace(" ", "")
+    atoms_right = letters.count("n") == 1 or (letters.count("n") == 2 and "s" not in letters)
+    if not atoms_right or set(letters) - set("cdkns") or max(map(letters.count, "cdk")) > 1:
+        raise InputError(f"axes {given!r} is not an order such as 'knn' or 'dksn': {LEGEND}")
+    shape = sizes.shape + (1,) * (len(letters) - len(sizes.shape))  # MATLAB drops trailing axes of size 1
+    shape = sizes.long if len(shape) > len(letters) else shape
+    if len(shape) != len(letters) or not sizes.fits(letters, shape):
+        spare = f". It has a spare axis. {_SPARE}" if len(shape) > len(letters) else _pool(sizes)
+        raise InputError(f"it does not fit axes {given!r} with {sizes.needs}{spare}")
+    return "".join(axis for axis, size in zip(letters, shape, strict=True) if size > 1)
+
+
+def _pool(sizes: Sizes) -> str:
+    others = [size for size in sizes.long if size != sizes.atoms]
+    if sizes.atoms not in sizes.long or sizes.users in others or max(others, default=0) < sizes.users:
+        return ""
+    return f". If a spare axis is a pool of more users, keep {sizes.users} of them in each drop"
+
+
+def possible_orders(sizes: Sizes) -> list[str]:
+    """The orders that the sizes allow. Two axes of N atoms are a covariance, not N samples."""
+    if orders := sizes.orders(covariances=True):
+        return orders
+    two_atom_axes = sizes.long.count(sizes.atoms) >= 2 + (sizes.users == sizes.atoms)
+    if two_atom_axes and (sizes.users == 1 or sizes.users in sizes.long):
+        raise InputError(f"beside its covariances it has a spare axis, where only users and drops fit. {_SPARE}")
+    if orders := sizes.orders(covariances=False):
+        return orders
+    raise InputError(f"it holds neither covariances nor samples for {sizes.needs}{_pool(sizes)}")
+
+
+def choice_between(orders: list[str]) -> str:
+    """How to choose. Where a real array has room for imaginary parts, no order that would drop them is named."""
+    with_parts = [order for order in orders if "c" in order]
+    listed = " or ".join(sorted(with_parts or orders, key=lambda order: (order.count("s") < 2, order))[:_MAX_LISTED])
+    real = " Only if the channels have no imaginary part is the axis of 2 something else." if with_parts else ""
+    return f"Choose with --channel-axes (axes=): {listed}, where {LEGEND}.{real} {_SPARE}"
 
 
 def arranged(array: np.ndarray, order: str) -> np.ndarray:
     """The array as covariances (D, K, N, N) or as samples (D, K, S, N). A covariance's row axis comes first."""
     array = array.reshape([size for size in array.shape if size > 1])
-    wanted = "dknm" if order.count("n") == 2 else "dksn"
-    order = order[::-1].replace("n", "m", order.count("n") // 2)[::-1]
-    missing = "".join(axis for axis in wanted if axis not in order)
-    return array.reshape(array.shape + (1,) * len(missing)).transpose([(order + missing).index(a) for a in wanted])
+    if "c" in order:
+        real, imaginary = np.moveaxis(array, order.index("c"), 0)
+        array, order = np.asarray(real + 1j * imaginary), order.replace("c", "")
+    missing = "".join(axis for axis in "dkn" if axis not in order)
+    places = sorted(range(len(order + missing)), key=lambda axis: "dksn".index((order + missing)[axis]))
+    array = array.reshape(array.shape + (1,) * len(missing)).transpose(places)
+    return array.reshape(*array.shape[:2], -1, array.shape[-1])

@@ -18,10 +18,14 @@ from sim_env.scenario import Scenario
 SUFFIXES = (".npz", ".mat", ".csv")
 
 
-def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False) -> None:
+def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False, conjugate: bool = False) -> None:
     """Write codes, phases, powers, rates and settings, in the format that the file's ending names.
 
     Layer 0 is nearest to the antennas, and atom n is `row * columns + column`. docs/files.md has the layout.
+
+    Args:
+        conjugate: Write for tools that delay by `exp(-j2πd)`, where we delay by `exp(+j2πd)`: each phase θ
+            becomes -θ. Evenly spaced codes follow their phases. Those of a measured table stay as they are.
     """
     path = Path(file)
     suffix = path.suffix.lower()
@@ -30,13 +34,17 @@ def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *,
         raise InputError(f"the solution has shape {solution.phases.shape}, and is not one of this scenario")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
-    settings = dataclasses.asdict(scenario)
+    settings, delay_sign = dataclasses.asdict(scenario), -1 if conjugate else 1
+    solution = _conjugated(solution, scenario) if conjugate else solution
+    named = settings | {"stack": scenario.stack and repr(scenario.stack)}
     if suffix == ".csv":
-        return write_csv(path, _rows(solution, scenario, settings))
+        return write_csv(path, _rows(solution, scenario, named | {"delay_sign": delay_sign}))
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         **({} if solution.codes is None else {"codes": solution.codes}),
         "phases": solution.phases,
+        "gains_db": _gains_db(solution, scenario),
+        "delay_sign": delay_sign,
         "powers": solution.powers,
         "user_rates": solution.user_rates,
         "sum_rate": solution.sum_rate,
@@ -46,9 +54,21 @@ def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *,
     if suffix == ".npz":
         np.savez(buffer, **arrays, settings=json.dumps(settings))
     else:  # MATLAB rounds every sum that has an integer type in it, so numbers are doubles
-        struct = {k: v if isinstance(v, str) else np.array([] if v is None else v, float) for k, v in settings.items()}
+        struct = {k: v if isinstance(v, str) else np.array([] if v is None else v, float) for k, v in named.items()}
         scipy.io.savemat(buffer, {**{key: np.array(value, float) for key, value in arrays.items()}, "settings": struct})
     return write_atomically(path, buffer.getvalue())
+
+
+def _conjugated(solution: Solution, scenario: Scenario) -> Solution:
+    if solution.codes is None:
+        return dataclasses.replace(solution, phases=-solution.phases)
+    measured = scenario.code_gains_db or scenario.code_phases_deg
+    codes = solution.codes if measured else -solution.codes % len(scenario.code_phases)
+    return dataclasses.replace(solution, codes=codes, phases=-solution.phases % (2 * np.pi))
+
+
+def _gains_db(solution: Solution, scenario: Scenario) -> np.ndarray:
+    return np.array(scenario.code_gains_db)[solution.codes] if scenario.code_gains_db else np.zeros(scenario.shape)
 
 
 def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> list[dict[str, Any]]:
@@ -58,6 +78,8 @@ def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> l
         row, column = divmod(atom, scenario.grid[1])
         code = None if solution.codes is None else solution.codes[layer, atom]
         rows.append(dict(record="atom", layer=layer, atom=atom, row=row, column=column, code=code, phase_rad=phase))
+        if scenario.code_gains_db and code is not None:
+            rows[-1]["gain_db"] = scenario.code_gains_db[code]
     for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
         rows.append(dict(record="user", user=user, power_w=power, rate_bps_hz=rate))
     return rows + [dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()]

@@ -2,10 +2,12 @@
 
 import codecs
 import dataclasses
+import io
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from sim_env.errors import InputError, require_known
@@ -13,18 +15,20 @@ from sim_env.files.storage import FORMAT_VERSION, require_file, require_version,
 from sim_env.scenario import SETTINGS, Scenario
 
 MAX_SCENARIO_BYTES = 2**20
-_OPTIONAL = ("bits", "weights")  # TOML has no null, so these may be the string "none"
+_OPTIONAL = ("bits", "weights", "csi_rank", "code_gains_db", "code_phases_deg", "stack")
+"""TOML has no null, so these may be the string "none"."""
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 
 def _decoded(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Bytes of a legacy code page become `_UNDECODED`."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     if b"\0" in content[:2]:  # a TOML file starts with an ASCII character
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    return content.decode("utf-8-sig")
+    return content.decode("utf-8-sig", "replace")
 
 
 def read_settings(file: str | Path) -> dict[str, Any]:
@@ -39,9 +43,13 @@ def read_settings(file: str | Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     require_version(path, settings.pop("format_version", FORMAT_VERSION))
     for name, value in settings.items():
+        if _UNDECODED in f"{name}{value}":
+            raise InputError(f"{path}: {name} is written in a legacy code page; save the file as UTF-8")
         require_known(f"setting in {path}:", name, SETTINGS)
         if name in _OPTIONAL and isinstance(value, str) and value.lower() == "none":
             settings[name] = None
+        elif name == "stack" and isinstance(value, str):
+            settings[name] = path.parent / value
     return settings
 
 
@@ -50,12 +58,20 @@ def load_scenario(file: str | Path, **settings: Any) -> Scenario:
     return Scenario().replace(**{**read_settings(file), **settings})
 
 
-def scenario_text(scenario: Scenario) -> str:
-    """Every setting, as TOML."""
+def scenario_text(scenario: Scenario, stack_file: str | None = None) -> str:
+    """Every setting, as TOML. An own stack stands in it whole, unless the file that holds it is named."""
     settings = {name: "none" if value is None else value for name, value in dataclasses.asdict(scenario).items()}
-    return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings})
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings, **({"stack": stack_file} if stack_file else {})})
 
 
 def save_scenario(scenario: Scenario, file: str | Path) -> None:
-    """Write every setting, so that the file means the same if a default ever changes."""
-    write_atomically(Path(file), scenario_text(scenario))
+    """Write every setting, so that the file means the same if a default ever changes.
+
+    An own stack goes beside it: that of `name.toml` into `name.stack.npz`.
+    """
+    path, stack_file = Path(file), None
+    if scenario.stack:
+        content, (between, feed), stack_file = io.BytesIO(), scenario.stack.matrices(), f"{path.stem}.stack.npz"
+        np.savez(content, W=between, W1=feed, format_version=FORMAT_VERSION)
+        write_atomically(path.with_name(stack_file), content.getvalue())
+    write_atomically(path, scenario_text(scenario, stack_file))

@@ -4,6 +4,9 @@ The guess is a fitted rule of thumb, not physics. It picks the observation's sho
 solvers try groups.
 """
 
+import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +70,12 @@ def overlaps(channels: Channels) -> RealArray:
     return _normalised(traces[np.ix_(channels.owner, channels.owner)])
 
 
+@functools.cache
+def _all_groups(users: int) -> RealArray:
+    groups = (group for size in range(users) for group in itertools.combinations(range(users), size + 1))
+    return np.array([np.isin(range(users), group) for group in groups], float)
+
+
 class GroupGuess:
     """What one drop shows about its users, and the rates that a `GroupRule` expects of each group.
 
@@ -112,9 +121,10 @@ class GroupGuess:
     def ranked(self, rule: GroupRule) -> tuple[RealArray, RealArray]:
         """Each user alone and the best groups of each size, as rows of 0 and 1, with their `values`. Best first."""
         users = len(self.weights)
-        beam = np.eye(users)
+        complete = math.comb(users, users // 2) <= _BEAM_WIDTH  # then the beam would hold every group
+        beam = _all_groups(users) if complete else np.eye(users)
         groups, values = [beam], [self.values(beam, rule)]
-        for size in range(2, users + 1):
+        for size in range(2, 0 if complete else users + 1):
             grown = np.maximum(beam[:, None, :], np.eye(users)).reshape(-1, users)
             distinct = {row.tobytes(): row for row in grown[grown.sum(axis=1) == size]}
             grown = np.array(list(distinct.values()))

@@ -12,6 +12,7 @@ at once. With factors `F_k`, the leaks r are the entries of `F_k x_i` for i ≠ 
 Step 2 takes most of the time and changes slowly, so the caller says when to refresh it.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,10 +24,13 @@ from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, squared
 from sim_env.physics.phase_errors import diffuse_gradient
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import ideal_responses
+from sim_env.physics.stack import Stack
 from sim_env.problem import Problem
 
 CONTINUOUS_LEVELS = 64
 """Beliefs over continuous phases are held on this many codes."""
+MAX_LEAKS = 1200
+"""Weak rows are dropped until at most this many leaks are left, since a refresh costs their square."""
 _JITTER = 1e-5  # of V's diagonal, which keeps it positive definite in single precision
 _LOG_NOISE_RANGE = (-27.0, 27.0)  # beyond it, the noise is nothing or everything beside a signal of about 1
 
@@ -54,6 +58,15 @@ class Controls(NamedTuple):
     """Weight of the gradient of what phase errors scatter."""
     anchor: float
     """The field that draws each atom to its starting code, where switches cost."""
+
+
+@functools.lru_cache(maxsize=8)
+def _real_products(stack: Stack) -> tuple[RealArray, ...]:
+    """W for the way forward and for the way back, or nothing if the stack has a faster product of its own."""
+    if stack.method != "dense":
+        return ()
+    back = kernels.real_form(stack.between)
+    return kernels.real_form(stack.between.T) if stack.table is None else back, back
 
 
 class Beliefs:
@@ -94,10 +107,11 @@ class Beliefs:
         """The feed and the factors, scaled to about 1, and each user's noise in those units."""
         problem, served = self.problem, self.served
         stack, channels = problem.stack, problem.channels
-        blocks = []
+        self._between, blocks = _real_products(stack), []
+        most_rows = MAX_LEAKS // (len(served) * (len(served) - 1)) if len(served) > 1 else stack.atoms
         for block in channels.owner[served]:
             energy = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
-            rank = max(1, np.count_nonzero(energy > row_tolerance * energy[0]))
+            rank = max(1, min(most_rows, np.count_nonzero(energy > row_tolerance * energy[0])))
             blocks.append(channels.block(block)[:rank] / (math.sqrt(energy[0]) or 1.0))
         feed = stack.feed[served] * np.sqrt(target.powers[served, None])
         fed = float(squared(feed).sum()) / len(served)
@@ -128,9 +142,9 @@ class Beliefs:
     def _linearise(self) -> ComplexArray:
         """Step 1: the field arriving at each atom, and each atom's reach to each row. Returns `F x_i`, (S, rows)."""
         stack, arriving, behind, phasors = self.problem.stack, self._arriving, self._behind, self._phasors
-        if stack.method == "dense":
-            kernels.cascade(stack.matrix(np.complex64, True), phasors, False, arriving)
-            kernels.cascade(stack.matrix(np.complex64), phasors, True, behind)
+        if self._between:
+            kernels.cascade(self._between[0], phasors, False, arriving)
+            kernels.cascade(self._between[1], phasors, True, behind)
         else:
             for layer in range(1, stack.layers):
                 arriving[layer] = stack.propagate(arriving[layer - 1] * phasors[layer - 1])

@@ -3,7 +3,7 @@
 import math
 import tomllib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agents.solvers.message_passing.beliefs import Controls
 from sim_env.problem import Problem
@@ -65,8 +65,8 @@ class Schedule(NamedTuple):
             self.first_signal * (self.last_signal / self.first_signal) ** progress,
             self.first_precision * (self.last_precision / self.first_precision) ** progress,
             self.first_memory + (self.last_memory - self.first_memory) * progress**self.memory_shape,
-            min(self.onsager, 1.0),
-            min(self.damping, 1.0),
+            self.onsager,
+            self.damping,
             self.leak_share,
             self.doubt_share,
             self.noise_relief,
@@ -81,14 +81,61 @@ class Quench(NamedTuple):
     hot: float = 0.3
     cold: float = 0.02
     """First and last temperature, over the first of the annealer's own schedule."""
-    iterations_per_sweep: int = 16
+    iterations_per_sweep: int = 40
     least_sweeps: int = 2
+    rank_tolerance: float = 1e-5
+    """Rows below this share of a user's strongest eigenvalue are dropped."""
 
 
-QUENCH = Quench()
+class Race(NamedTuple):
+    """How the solver spends its time on the sum rate, at an effort of 1 and at the default size or below."""
+
+    iterations: int = 1400
+    size_power: float = 0.6
+    """In a larger stack, every count falls with this power of its number of atoms."""
+    heats: tuple[tuple[int, float], ...] = ((SHORT, 0.15), (80, 0.35))
+    """The length of a run in each early round, and the round's share of the iterations."""
+    longest_run: int = 240
+    finalists: int = 2
+    """The rest goes into runs of at most this length, for this many groups."""
+    trust_in_rule: float = 0.7
+    """The rule of thumb counts as much as this many runs."""
+    lone_sweeps: int = 300
+    """If one user is best, the annealer finishes with this many sweeps."""
+    polish_iterations: int = 300
+    """Of L-BFGS, for continuous phases."""
+
+
+class Fair(NamedTuple):
+    """The same under a fair objective."""
+
+    iteration_share: float = 0.3
+    """Of the race's iterations, since serving everyone makes each dearer."""
+    run_length: int = 80
+    step: float = 0.5
+    """Share of the way that slopes and powers go towards the scorer's after a run."""
+    sweeps: int = 200
+    heat: float = 0.3
+    """The annealer finishes with this many sweeps, at this share of its usual heat."""
+
+
+class Tracking(NamedTuple):
+    """How moving users are followed."""
+
+    iterations: int = 20
+    cost_share: float = 0.7
+    """Of the switching cost that counts at once, since a change also pays off at later steps."""
+    challengers: int = 3
+    fresh_iterations: int = 80
+    """Each step may try one of this many groups afresh, in a run of this length."""
+    fresh_cost_share: float = 0.3
+    """A better group pays off for longer still."""
+
+
+QUENCH, RACE, FAIR, TRACKING = Quench(), Race(), Fair(), Tracking()
 SETTLED_DOUBT = 1e-3
 """A run ends early once the mean variance is below this."""
-ROW_TOLERANCE = (3e-4, 3e-5)
+ROW_TOLERANCE = (1e-3, 1e-4)
 """Rows below this share of a user's strongest eigenvalue are dropped, in a short run and in a long one."""
 REFRESH_INTERVAL = (2, 4)
 """Iterations between refreshes of V, C and q, in a short run and in a long one."""
@@ -111,8 +158,8 @@ def kind_of(problem: Problem, served: int) -> str:
     return {2: "1 bit", 4: "2 bits"}.get(problem.levels or 0, "finer")
 
 
-def blended(short: float, long: float, iterations: int) -> float:
-    """A positive constant's value for a run of this length."""
+def blended(short: Any, long: Any, iterations: int) -> Any:
+    """A positive number's or array's value for a run of this length."""
     share = min(max(math.log(iterations / SHORT) / math.log(LONG / SHORT), _BLEND_RANGE[0]), _BLEND_RANGE[1])
     return short * (long / short) ** share
 

@@ -14,21 +14,29 @@ _SQUARINGS = 8  # exp(x) is taken as (1 + x/256)^256, which the compiler can vec
 _HOPELESS = -25.0  # a lower logit counts as this, which keeps denormal numbers out
 
 
+def real_form(matrix: ComplexArray) -> RealArray:
+    """The real matrix that does to rows of alternating real and imaginary parts what `matrix` does to complex rows."""
+    pairs = np.stack([matrix, 1j * matrix], axis=1).astype(np.complex64, order="C")
+    return pairs.view(np.float32).reshape(2 * len(matrix), -1)
+
+
 @kernel
-def cascade(between: ComplexArray, phasors: ComplexArray, backwards: bool, waves: ComplexArray) -> None:
+def cascade(between: RealArray, phasors: ComplexArray, backwards: bool, waves: ComplexArray) -> None:
     """`waves[l+1] = (waves[l] × phasors[l]) @ between` for each layer, or the same from the last layer down.
 
     Args:
+        between: In `real_form`, since BLAS multiplies small real matrices faster than complex ones.
         waves: Shape (L + 1, rows, N). The last is scratch space, and ends as the wave that leaves the end layer.
     """
     layers, atoms = phasors.shape
+    parts = waves.view(np.float32)
     for index in range(layers):
         layer = layers - 1 - index if backwards else index
         for row in range(waves.shape[1]):
             for atom in range(atoms):
                 waves[layers, row, atom] = waves[layer, row, atom] * phasors[layer, atom]
         if index < layers - 1:
-            np.dot(waves[layers], between, waves[layer - 1 if backwards else layer + 1])
+            np.dot(parts[layers], between, parts[layer - 1 if backwards else layer + 1])
 
 
 @kernel

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from agents.base import Record
 from agents.solvers.annealer import Annealer, schedule_for
 from agents.solvers.message_passing import constants
 from agents.solvers.message_passing.beliefs import Beliefs
-from agents.solvers.message_passing.constants import QUENCH, Schedule
+from agents.solvers.message_passing.constants import QUENCH, TRACKING, Schedule
 from sim_env.physics.numerics import IntArray
-from sim_env.physics.rates import Target
-from sim_env.problem import Problem
+from sim_env.physics.objectives import SUM_RATE
+from sim_env.physics.rates import LN2, Target, rate_slopes
+from sim_env.problem import Problem, Score
 
 
 def group_target(problem: Problem, group: IntArray) -> Target:
@@ -16,6 +18,13 @@ def group_target(problem: Problem, group: IntArray) -> Target:
     snr = problem.group_guess.alone / len(group) ** 2
     slopes = problem.weights * snr / (1 + snr)
     return problem.equal_target(group)._replace(weights=slopes / (slopes[group].mean() or 1.0))
+
+
+def tangent(problem: Problem, score: Score) -> Target:
+    """A score's powers, with the objective's slope `c_k` in each served user's `ln SINR`, scaled to a mean of 1."""
+    smooth = problem.smooth_target(score)
+    slopes = rate_slopes(smooth.kind, smooth.weights, score.user_rates) * -np.expm1(-LN2 * score.user_rates)
+    return Target(SUM_RATE, slopes / (slopes[score.powers > 0].mean() or 1.0), score.powers, problem.noise)
 
 
 class Run:
@@ -71,6 +80,13 @@ class Run:
         return self.beliefs.likeliest()
 
 
+def quencher(record: Record, rng: np.random.Generator, switch_cost: float = 0.0) -> Annealer:
+    """The annealer that `quench` takes."""
+    annealer = Annealer(record, rng, switch_cost)
+    annealer.rank_tolerance = QUENCH.rank_tolerance
+    return annealer
+
+
 def quench(annealer: Annealer, target: Target, configuration: np.ndarray, iterations: int) -> IntArray:
     """The codes after as many cold sweeps as suit a run of this length."""
     sweeps = max(QUENCH.least_sweeps, iterations // QUENCH.iterations_per_sweep)
@@ -78,3 +94,37 @@ def quench(annealer: Annealer, target: Target, configuration: np.ndarray, iterat
     unit = schedule_for(annealer.problem, int(served.sum())).hot * (float(target.weights[served].mean()) or 1.0)
     heat = unit * QUENCH.hot * (QUENCH.cold / QUENCH.hot) ** (np.arange(sweeps) / (sweeps - 1))
     return annealer.sweep(target, annealer.codes_of(configuration), heat, 0 * heat)
+
+
+def serve(annealer: Annealer, group: IntArray, iterations: int, schedule: Schedule | None = None) -> Score:
+    """One whole run for a group at equal powers. Its codes are offered to the annealer's record."""
+    problem = annealer.problem
+    found = Run(problem, group_target(problem, group), iterations, annealer.rng, schedule).finish()
+    return annealer.offer(quench(annealer, problem.equal_target(group), found, iterations))
+
+
+def follow(
+    problem: Problem, target: Target, today: np.ndarray, iterations: int, schedule: Schedule | None = None, anchored: bool = True
+) -> np.ndarray:
+    """A run whose beliefs start at today's configuration, and are anchored there if switches cost."""
+    schedule = schedule or constants.SCHEDULES["tracking"]
+    return Run(problem, target, iterations, today, schedule if anchored else schedule._replace(anchor=0.0)).finish()
+
+
+def track(
+    record: Record, rng: np.random.Generator, iterations: int, fresh: np.ndarray | None, schedule: Schedule | None = None
+) -> np.ndarray:
+    """The best of staying at the record's configuration, following its users, and moving to `fresh`, net of switches."""
+    problem, today, score = record.problem, record.configuration, record.score
+    cost = problem.scenario.switch_cost
+    annealer = quencher(record, rng, cost * TRACKING.cost_share)
+    followed = follow(problem, tangent(problem, score), today, iterations, schedule)
+    codes = quench(annealer, problem.smooth_target(score), followed, iterations)
+    followed = np.where(codes == annealer.start, today, annealer.configuration_of(codes))
+    best, best_value = today, score.objective
+    for option, share in ((followed, TRACKING.cost_share), (fresh, TRACKING.fresh_cost_share)):
+        if option is not None and (switches := np.count_nonzero(option != today)):
+            value = problem.evaluate(option).objective - share * cost * switches
+            if value > best_value:
+                best, best_value = option, value
+    return best

@@ -1,0 +1,1 @@
+"""What training and evaluation share: output folders, grids of scenarios, and workers."""

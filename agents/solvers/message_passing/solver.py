@@ -1,0 +1,118 @@
+"""Our best solver: runs of message passing, in a race between groups of users."""
+
+import numpy as np
+
+from agents.base import Record, Solver
+from agents.solvers.anneal import restart_tiny
+from agents.solvers.annealer import Annealer, blend
+from agents.solvers.gradient import polish
+from agents.solvers.message_passing import runs
+from agents.solvers.message_passing.constants import FAIR, GROUP_RULES, RACE, SHORT, TRACKING, blended
+from sim_env.errors import require_real
+from sim_env.physics.numerics import IntArray, SmallMatrices
+from sim_env.physics.objectives import SUM_RATE
+from sim_env.problem import Problem
+from sim_env.search.grouping import REFERENCE_ATOMS
+
+
+def plan_rounds(budget: int) -> list[tuple[int, int]]:
+    """The iterations of a run and the number of runs in each round, for this many iterations in all."""
+    rounds = [(length, int(share * budget / length)) for length, share in RACE.heats]
+    rounds = [(length, places) for length, places in rounds if places > 1]
+    left = budget - sum(length * places for length, places in rounds)
+    finals = -(-left // RACE.longest_run)
+    return [*rounds, (left // finals, finals)]
+
+
+def race(annealer: Annealer, budget: int) -> None:
+    """Short runs for many groups, and longer ones for those that the results and the rule of thumb favour."""
+    guess, rounds = annealer.problem.group_guess, plan_rounds(budget)
+    members, by_long_runs = guess.ranked(GROUP_RULES["long"])
+    by_short_runs = guess.values(members, GROUP_RULES["short"])
+
+    def expected(iterations: int) -> np.ndarray:
+        return blended(by_short_runs + 1e-100, by_long_runs + 1e-100, iterations)
+
+    surprise, evidence = np.zeros(len(members)), np.full(len(members), RACE.trust_in_rule)
+    for length, places in rounds:
+        order = np.argsort(-expected(rounds[-1][0]) - surprise / evidence, kind="stable")
+        if length == rounds[-1][0]:
+            order = order[: RACE.finalists]
+        for index in np.resize(order, places):
+            value = runs.serve(annealer, members[index].nonzero()[0], length).objective
+            surprise[index] += value - expected(length)[index]
+            evidence[index] += 1
+
+
+def serve_everyone(annealer: Annealer, budget: int) -> None:
+    """Runs for a fair objective. Between them, the users' slopes and powers move towards the scorer's."""
+    problem = annealer.problem
+    target = runs.group_target(problem, problem.groups[0])
+    count = max(1, round(budget * FAIR.iteration_share / FAIR.run_length))
+    length = max(2, round(budget * FAIR.iteration_share / count))
+    for _ in range(count):
+        score = annealer.offer(annealer.codes_of(runs.Run(problem, target, length, annealer.rng).finish()))
+        target = blend(target, runs.tangent(problem, score), FAIR.step)
+
+
+class MessagePassing(Solver):
+    """Beliefs over every atom's code, hardened a little in each iteration, and then the annealer's cold sweeps.
+
+    The result is the best met on the way, so it is never worse than a warm start.
+
+    Args:
+        effort: Multiplies the number of iterations, and so the time.
+    """
+
+    def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
+        super().__init__(seed, mode)
+        self.effort = require_real("effort", effort, 1e-3, 1e4)
+
+    def _scaled(self, problem: Problem, nominal: float) -> int:
+        """An iteration costs far more in a large stack, which therefore gets fewer."""
+        size = max(1.0, problem.scenario.total_atoms / REFERENCE_ATOMS)
+        return max(2, round(self.effort * nominal / size**RACE.size_power))
+
+    def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
+        """Race the groups, or under a fair objective serve everyone. Then refine the best."""
+        problem, annealer = record.problem, runs.quencher(record, rng)
+        budget = self._scaled(problem, RACE.iterations)
+        if warm:
+            target = runs.tangent(problem, record.score)
+            found = runs.follow(problem, target, record.configuration, min(budget, SHORT), anchored=False)
+            annealer.offer(runs.quench(annealer, problem.smooth_target(record.score), found, SHORT))
+        if problem.kind == SUM_RATE:
+            race(annealer, budget)
+        else:
+            serve_everyone(annealer, budget)
+        self._refine(annealer)
+        restart_tiny(annealer, self.effort)
+
+    def _refine(self, annealer: Annealer) -> None:
+        """Hand the best so far to whatever does better from there."""
+        problem, record = annealer.problem, annealer.record
+        codes, served = annealer.codes_of(record.configuration), np.flatnonzero(record.score.powers)
+        if problem.levels is None:
+            record.offer(polish(problem, record.configuration, self._scaled(problem, RACE.polish_iterations)))
+        elif problem.kind != SUM_RATE:
+            annealer.serve_everyone(codes, self._scaled(problem, FAIR.sweeps), FAIR.heat)
+        elif len(served) == 1:
+            annealer.serve_group(served, codes, self._scaled(problem, RACE.lone_sweeps))
+        elif (length := self._scaled(problem, RACE.iterations)) > RACE.longest_run:
+            annealer.offer(runs.quench(annealer, problem.target(record.score), record.configuration, length))
+
+    def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
+        """Follow today's users from today's codes, or start afresh for the best group if that pays for its switches."""
+        with SmallMatrices(problem.stack.atoms):
+            record, fresh = Record(problem, today), Record(problem, today)
+            if (group := self._challenger(problem, record.score.objective)) is not None:
+                runs.serve(runs.quencher(fresh, self.rng), group, self._scaled(problem, TRACKING.fresh_iterations))
+            return runs.track(record, self.rng, self._scaled(problem, TRACKING.iterations), fresh.configuration)
+
+    def _challenger(self, problem: Problem, objective: float) -> IntArray | None:
+        """One of the most promising groups, if the rule of thumb gives it a chance against today's objective."""
+        if problem.kind != SUM_RATE:
+            return None
+        members, values = problem.group_guess.ranked(GROUP_RULES["long"])
+        index = self.rng.integers(min(TRACKING.challengers, len(members)))
+        return members[index].nonzero()[0] if values[index] > objective else None

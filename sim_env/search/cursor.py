@@ -1,0 +1,129 @@
+"""Walking over the atoms one at a time, with rank-one updates in place of whole forward passes."""
+
+import math
+
+import numpy as np
+
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel
+from sim_env.physics.objectives import SIGNAL, SUM_RATE
+from sim_env.physics.rates import LN2
+from sim_env.physics.sensitivity import code_steps, gain_after_turn
+from sim_env.search.guidance import Guidance
+
+
+@kernel
+def _probe(
+    responses: ComplexArray, column: ComplexArray, bounds: IntArray, cross: ComplexArray, reach: RealArray
+) -> None:
+    """`y_i^H z` (blocks, K) and `‖z‖²` (blocks,) of one atom's column z."""
+    for block in range(len(reach)):
+        reach[block] = 0.0
+        for row in range(bounds[block], bounds[block + 1]):
+            reach[block] += column[row].real ** 2 + column[row].imag ** 2
+        for stream in range(len(responses)):
+            total = 0j
+            for row in range(bounds[block], bounds[block + 1]):
+                total += responses[stream, row].conjugate() * column[row]
+            cross[block, stream] = total
+
+
+@kernel
+def _fill_gains(
+    gains: RealArray,
+    cross: ComplexArray,
+    reach: RealArray,
+    leaving: ComplexArray,
+    owner: IntArray,
+    scale: RealArray,
+    steps: ComplexArray,
+    after: RealArray,
+) -> None:
+    """The gains after each step of one atom, shape (shifts, K, K)."""
+    for user in range(len(gains)):
+        for stream in range(len(gains)):
+            field, block = leaving[stream], owner[user]
+            pull = scale[user] * field * cross[block, stream]
+            energy = scale[user] * reach[block] * (field.real**2 + field.imag**2)
+            for shift in range(len(steps)):
+                after[shift, user, stream] = max(gain_after_turn(gains[user, stream], pull, energy, steps[shift]), 0.0)
+
+
+@kernel
+def _fill_changes(after: RealArray, weights: RealArray, powers: RealArray, noise: float, changes: RealArray) -> None:
+    """The weighted sum rate with and without interference after each step, less that after the first, (2, shifts)."""
+    for shift in range(len(after)):
+        rate = signal = 0.0
+        for user in range(len(powers)):
+            if powers[user] > 0:
+                wanted, disturbance = after[shift, user, user] * powers[user], noise
+                for stream in range(len(powers)):
+                    disturbance += after[shift, user, stream] * powers[stream] if stream != user else 0.0
+                rate += weights[user] * math.log1p(wanted / disturbance) / LN2
+                signal += weights[user] * math.log1p(wanted / noise) / LN2
+        changes[0, shift], changes[1, shift] = rate, signal
+    for shift in range(len(after) - 1, -1, -1):
+        changes[0, shift] -= changes[0, 0]
+        changes[1, shift] -= changes[1, 0]
+
+
+class Cursor:
+    """Points at one atom after another, and knows what each shift of its code would do for the shortlist.
+
+    Attributes:
+        codes, score: Today's. A move replaces them, and never changes them in place.
+        typical_change: The mean size of the changes in rate and in signal over the stack, when this sweep began.
+    """
+
+    def __init__(self, problem: Guidance, codes: IntArray) -> None:
+        self.problem, self.codes, self.layer, self.atom = problem, codes, 0, 0
+        channels, self._steps = problem.channels, code_steps(problem.responses)
+        self._cross = np.empty((len(channels.bounds) - 1, channels.users), complex)
+        self._reach, self._scale = np.empty(len(self._cross)), channels.scale * problem.coherent_share
+        self._after = np.empty((len(self._steps), channels.users, channels.users))
+        self._begin_sweep()
+
+    def _begin_sweep(self) -> None:
+        """Start afresh from the scorer, so that rounding cannot pile up. Later layers stay as they are until reached."""
+        problem = self.problem
+        self.score = problem.evaluate(self.codes)
+        wave = self.score.wave
+        self._guide = problem.guide(self.score, problem.groups[0])._replace(kind=SUM_RATE)
+        views = problem.code_changes(self.codes, wave, [self._guide, self._guide._replace(kind=SIGNAL)])
+        self.typical_change = float(abs(views[..., [1, -1]]).mean())
+        self._columns = {n: rows.T.copy() for n, rows in problem.stack.backward(problem.channels.factor, wave.phasors)}
+        self._leaving, self._responses = wave.fields[0].T.copy(), wave.responses.copy()
+
+    def changes(self) -> RealArray:
+        """What each shift of this atom does to the shortlist's rate and to its signal, shape (2, codes)."""
+        channels, changes = self.problem.channels, np.empty((2, len(self._steps)))
+        _probe(self._responses, self._columns[self.layer][self.atom], channels.bounds, self._cross, self._reach)
+        atom = self._leaving[self.atom], channels.owner, self._scale, self._steps[self.codes[self.layer, self.atom]]
+        _fill_gains(self.score.wave.gains, self._cross, self._reach, *atom, self._after)
+        _fill_changes(self._after, *self._guide[1:], changes)
+        return changes
+
+    def advance(self, shift: int) -> None:
+        """Shift this atom's code, after `changes` has looked at it, and move on."""
+        if shift:
+            self._move(shift)
+        self.atom += 1
+        if self.atom == self.codes.shape[1]:
+            self.layer, self.atom = (self.layer + 1) % len(self.codes), 0
+            if self.layer:
+                arriving = self.problem.stack.propagate(np.ascontiguousarray(self._leaving.T))
+                self._leaving = (arriving * self.problem.phasors(self.codes[self.layer])).T.copy()
+            else:
+                self._begin_sweep()
+
+    def _move(self, shift: int) -> None:
+        """The score's gains are exact afterwards. Its fields are those of the sweep's start."""
+        problem, code = self.problem, self.codes[self.layer, self.atom]
+        change = self._steps[code, shift] * self._leaving[self.atom]
+        self._leaving[self.atom] += change
+        self._responses += change[:, None] * self._columns[self.layer][self.atom]
+        self.codes = self.codes.copy()
+        self.codes[self.layer, self.atom] = (code + shift) % len(self._steps)
+        if problem.coherence < 1:  # the diffuse part is no rank-one update
+            self.score = problem.evaluate(self.codes)
+        else:
+            self.score = problem.evaluate_wave(self.score.wave._replace(gains=problem.channels.gains(self._responses)))
