@@ -1,10 +1,32 @@
 """Solvers and learned policies for `sim_env`, with their training and their comparison."""
 
 from agents.base import Agent
+from agents.evaluation.benchmark.scores import Benchmark, benchmark
+from agents.evaluation.models import Wrapped
+from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import Results, load_results
 from agents.evaluation.runner import evaluate
+from agents.learning import training
 from agents.learning.plan import Training
-from agents.registry import make
+from agents.learning.policy import Policy
 from agents.learning.training import train
+from agents.registry import make
+from agents.runs import folders, grids, workers
+from sim_env.moved import keep_importable
 
-__all__ = ["Agent", "Results", "Training", "evaluate", "load_results", "make", "train"]
+__all__ = [
+    "Agent",
+    "Benchmark",
+    "Policy",
+    "Results",
+    "Training",
+    "Wrapped",
+    "benchmark",
+    "evaluate",
+    "load_results",
+    "make",
+    "rescore",
+    "train",
+]
+
+keep_importable(__name__, folders, grids, training, workers)

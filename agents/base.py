@@ -77,7 +77,8 @@ class Agent(abc.ABC):
         members = [getattr(member, "unwrapped", member) for member in getattr(inner, "envs", [inner])]
         if not all(hasattr(member, "scenario") for member in members):
             raise InputError(
-                f"env must come from gym.make or gym.make_vec with a SIM id, and run in this process; got {type(env).__name__}"
+                f"env must come from gym.make or gym.make_vec with a SIM id, and run in this process; "
+                f"got {type(env).__name__}"
             )
         for member in members:
             self.check(member.scenario)

@@ -4,13 +4,15 @@ import ast
 import contextlib
 import functools
 import inspect
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from agents.base import Agent
 from agents.belief.agent import BeliefGreedy
-from agents.learning.policy import SHIPPED, ShippedPpo, load_policy, shipped_imitation
+from agents.learning.belief_policy import BeliefPolicy
+from agents.learning.policy import SHIPPED, Policy, ShippedPpo, load_policy, shipped_imitation
 from agents.solvers.anneal import Anneal
 from agents.solvers.gradient import Gradient
 from agents.solvers.greedy import Greedy
@@ -18,7 +20,8 @@ from agents.solvers.message_passing.solver import MessagePassing
 from agents.solvers.random_codes import RandomCodes
 from agents.solvers.sdr import Sdr
 from agents.solvers.wmmse import PlainWmmseAdmm, WmmseAdmm
-from sim_env.errors import InputError, resolve_name
+from sim_env.errors import InputError, require_known, resolve_name
+from sim_env.files.storage import require_file
 
 EXPERT = "wmmse-admm"
 AGENTS: dict[str, Callable[..., Agent]] = {
@@ -34,7 +37,11 @@ AGENTS: dict[str, Callable[..., Agent]] = {
     "ppo": ShippedPpo,
     "belief-greedy": BeliefGreedy,
     "belief-ppo": functools.partial(load_policy, SHIPPED / "belief-ppo.safetensors"),
+    "imitation-v1": functools.partial(Policy.load, SHIPPED / "imitation-v1.safetensors"),
 }
+RETIRED = {"imitation": "imitation-v1"}
+"""The name under which a shipped policy's weights of format version 1 live on."""
+POLICIES = (Policy, BeliefPolicy)
 
 
 def parse_value(text: str) -> Any:
@@ -58,6 +65,14 @@ def _split(name: str) -> tuple[str, dict[str, Any]]:
     return name, options
 
 
+def _users_class(file: str, name: str) -> Any:
+    """A class or function from the user's own Python file. It travels to workers by value, as a script's would."""
+    require_file(Path(file))
+    members = runpy.run_path(file, run_name=f"{Path(file).stem} (own agent)")
+    require_known(f"class in {file}:", name, [key for key, value in members.items() if callable(value)])
+    return members[name]
+
+
 def label_of(name: str | Path) -> str:
     """A name as tables show it: that of an agent in its own spelling, and a path as it is."""
     head, colon, options = str(name).partition(":")
@@ -72,7 +87,8 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
     """An agent by name, or the policy in a run folder.
 
     Args:
-        name: One of `AGENTS`, or a path. Options may follow, as in "anneal:effort=4:mode=track".
+        name: One of `AGENTS`, a path, or "file.py:Class".
+            Options may follow, as in "anneal:effort=4:mode=track".
         seed: With a seed, the same problem always gives the same solution.
         env: The env that `predict` will act in. Solvers need it; policies do not.
         **options: Arguments of the agent, such as `effort`, `steps` or `iterations`.
@@ -83,6 +99,10 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
         factory = AGENTS[text]
     elif text and Path(text).exists():
         factory, arguments = load_policy, (text,)
+    elif ":" in text and Path(text.rpartition(":")[0]).suffix == ".py":
+        factory = _users_class(*text.rsplit(":", 1))
+        if "seed" not in inspect.signature(factory).parameters:
+            return factory(**written, **options)
     elif isinstance(name, Path) or len(Path(text).parts) > 1:
         raise InputError(f"the run folder {text} does not exist")
     else:

@@ -16,7 +16,7 @@ from sim_env import Problem, Scenario
 
 ITERATIONS = {"short": 1, "long": USUAL_ITERATIONS}
 BITS = (2, 2, 2, 2, 2, 2, 2, 2, 1, 3)
-GENERATIONS = 30
+GENERATIONS = 25
 LONE_WEIGHT = 10
 """A lone user's rate moves far less than a group's."""
 

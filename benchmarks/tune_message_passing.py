@@ -66,7 +66,9 @@ def run_value(problem: Problem, group: np.ndarray, seed: int, iterations: int, s
     """What one run reaches. A lone user's run is judged before the quench, which would hide its faults."""
     rng = np.random.default_rng(seed)
     if len(group) == 1 and schedule:
-        return problem.evaluate(runs.Run(problem, problem.equal_target(group), iterations, rng, schedule).finish()).objective
+        return problem.evaluate(
+            runs.Run(problem, problem.equal_target(group), iterations, rng, schedule).finish()
+        ).objective
     annealer = runs.quencher(Record(problem, problem.random_configuration(rng)), rng)
     return float(runs.serve(annealer, group, iterations, schedule).user_rates[group].sum())
 

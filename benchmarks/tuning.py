@@ -13,7 +13,14 @@ from sim_env.files.storage import write_atomically
 
 POPULATION = 20
 SPREAD = 0.25
-DELICATE = {"last_memory": 0.4, "onsager": 0.4, "damping": 0.5, "start_size": 0.5, "size_bias": 0.05, "moves_decay": 0.5}
+DELICATE = {
+    "last_memory": 0.4,
+    "onsager": 0.4,
+    "damping": 0.5,
+    "start_size": 0.5,
+    "size_bias": 0.05,
+    "moves_decay": 0.5,
+}
 """Shares of the spread, for the constants that tolerate less."""
 
 

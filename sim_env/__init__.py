@@ -8,9 +8,11 @@ from sim_env.files.channels import load_channels
 from sim_env.files.export import export_solution
 from sim_env.files.scenarios import load_scenario, save_scenario
 from sim_env.files.stacks import load_stack
+from sim_env.moved import keep_importable
 from sim_env.physics.own_stack import OwnStack
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import SCENARIOS, Scenario, named_scenario
+from sim_env.search import grouping
 
 __all__ = [
     "AtomByAtom",
@@ -27,6 +29,8 @@ __all__ = [
     "named_scenario",
     "save_scenario",
 ]
+
+keep_importable("sim_env.physics", grouping)
 
 for _id in SCENARIOS:
     gymnasium.register(

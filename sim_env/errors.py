@@ -78,12 +78,12 @@ def require_array(name: str, value: Any, *, allow_complex: bool = False) -> NDAr
     return array
 
 
-def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
+def require_extra(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module}. Install the '{extra}' extra: pip install '.[{extra}]' in the "
-            f"project's folder, or pip install {module}"
+            f"{purpose} needs {package or module}. Install the '{extra}' extra: pip install '.[{extra}]' in the "
+            f"project's folder, or pip install {package or module}"
         ) from error

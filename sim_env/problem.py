@@ -31,7 +31,9 @@ class Problem(Guidance):
         stack: Hardware that is already built, in place of the scenario's.
     """
 
-    def __init__(self, scenario: Scenario, channels: Any = None, positions: Any = None, *, stack: Stack | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, channels: Any = None, positions: Any = None, *, stack: Stack | None = None
+    ) -> None:
         self.positions = None if positions is None else users.checked_positions(scenario, positions)
         if channels is None:
             if self.positions is None:

@@ -38,7 +38,11 @@ class Steering(NamedTuple):
 
     def applied_to(self, schedule: Schedule) -> Schedule:
         """The schedule with these factors."""
-        signal, precision, memory = math.exp(self.signal), math.exp(self.precision), math.exp(_MEMORY_REACH * self.memory)
+        signal, precision, memory = (
+            math.exp(self.signal),
+            math.exp(self.precision),
+            math.exp(_MEMORY_REACH * self.memory),
+        )
         return schedule._replace(
             first_signal=schedule.first_signal * signal,
             last_signal=schedule.last_signal * signal,
@@ -77,7 +81,9 @@ class BeliefSearch:
     def look(self, seen: Observation) -> None:
         """Take in what the last action reached."""
         users = len(seen["powers"])
-        self.rates = user_rates(10 ** seen["gains"].astype(float).reshape(users, users), seen["powers"].astype(float), 1.0)
+        self.rates = user_rates(
+            10 ** seen["gains"].astype(float).reshape(users, users), seen["powers"].astype(float), 1.0
+        )
         now = utility(self.problem.kind, self.problem.weights, self.rates)
         self.previous, self.objective, self.best = self.objective if self.step else now, now, max(self.best, now)
         if self.tracking:

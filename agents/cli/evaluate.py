@@ -1,4 +1,4 @@
-"""The evaluation command, and its forms `sweep`, `paper` and `export`."""
+"""The evaluation command, and its other forms."""
 
 import sys
 from collections.abc import Sequence
@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from agents.cli import shell
-from agents.cli.options import Execution, System, parse_grid
+from agents.cli.options import Changes, Execution, System, parse_grid
+from agents.evaluation.benchmark import shipped, tasks
+from agents.evaluation.benchmark.scores import benchmark
+from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import load_results
 from agents.evaluation.runner import evaluate
-from sim_env.errors import InputError, require_known
+from sim_env import tr38901
+from sim_env.errors import InputError, resolve_name
 from sim_env.files.export import export_solution
 from sim_env.scenario import Scenario
 
@@ -22,15 +26,23 @@ def _usual_agents(scenario: Scenario) -> str:
     return "random,wmmse-admm-plain,wmmse-admm,greedy" + learned
 
 
+def _show(outcome: object, out: Path | None) -> None:
+    print(f"Report: {out / 'report.html'}\n" if out else "Nothing is saved without --out.\n")
+    print(outcome)
+
+
 @dataclass
 class Compare:
-    """Compare agents on the same seeded drops. Other forms, each with its own --help: sweep, paper, export."""
+    """Compare agents on the same seeded drops. Other forms, each with its own --help: sweep,
+    benchmark, rescore, export, channels, paper.
+    """
 
     out: Path | None = None
     """Folder for the results and the report. Work that it already holds is not repeated."""
     agents: str | None = None
-    """With commas between: random, greedy, wmmse-admm, wmmse-admm-plain, sdr, gradient, anneal, imitation,
-    ppo, or a run folder. Options follow colons, as in anneal:effort=4."""
+    """With commas between: random, greedy, wmmse-admm, wmmse-admm-plain, sdr, gradient, anneal,
+    message-passing, imitation, ppo, belief-greedy, belief-ppo, a run folder, or file.py:Class.
+    Options follow colons, as in anneal:effort=4."""
     drops: int | None = None
     """By default 100, or all that --channels holds."""
     seed: int = 0
@@ -60,8 +72,7 @@ class Compare:
                 on_progress=update,
                 **vars(self.execution),
             )
-        print(f"Report: {self.out / 'report.html'}\n" if self.out else "Nothing is saved without --out.\n")
-        print(results)
+        _show(results, self.out)
         if all("error" in row for row in results.rows):
             raise InputError("every trial failed")
 
@@ -122,6 +133,8 @@ class Export:
     """Counted from 0."""
     point: int = 0
     """Of a sweep, as in summary.csv."""
+    conjugate: bool = False
+    """Write each phase with the other sign, for instruments and tools that delay by exp(-j2 pi d)."""
     overwrite: bool = False
     """Replace the file if it exists."""
 
@@ -134,11 +147,107 @@ class Export:
 
         agent = self.agent or max(results.agents, key=merit)
         solution = results.solution(agent, self.drop, self.point)
-        export_solution(solution, results.scenarios[self.point], self.out, overwrite=self.overwrite)
+        export_solution(
+            solution, results.scenarios[self.point], self.out, overwrite=self.overwrite, conjugate=self.conjugate
+        )
         print(f"Wrote {self.out}: {agent} on drop {self.drop}, {solution.sum_rate:.2f} bit/s/Hz")
 
 
-FORMS: dict[str, Any] = {"sweep": Sweep, "paper": Paper, "export": Export}
+@dataclass
+class Rescore:
+    """Score an evaluation's stored codes on a changed system, without solving again."""
+
+    results: Path
+    """The evaluation's folder."""
+    out: Path | None = None
+    """Another folder, for the new results and their report."""
+    grid: tuple[str, ...] = ()
+    """Fields and values to sweep, such as phase_error_deg=0,5,10."""
+    changes: Changes = field(default_factory=Changes)
+    execution: Execution = field(default_factory=Execution)
+
+    def run(self, command: str) -> None:
+        """Rescore, and print the table with each agent's loss."""
+        source = load_results(self.results)
+        settings = self.changes.changed(source.settings["scenario"])
+        channels = self.changes.own_channels(source.base.replace(**settings))
+        with shell.progress_bar("Rescoring") as update:
+            options = {"out": self.out, "command": command, "on_progress": update, **vars(self.execution)}
+            results = rescore(self.results, grid=parse_grid(self.grid), channels=channels, settings=settings, **options)
+        _show(results, self.out)
+
+
+@dataclass
+class Benchmark:
+    """Run your agents on the frozen tasks, and score them against the shipped results of ours."""
+
+    agents: str | None = None
+    """With commas between: run folders, file.py:Class, or the names of our agents."""
+    out: Path | None = None
+    """Folder for the report and the results. Work that it already holds is not repeated."""
+    tasks: str | None = None
+    """With commas between: paper, sector-1-bit, sector, sector-3-bits, large, max-min, phase-error, mobile."""
+    retry: bool = False
+    """Run again the trials that failed."""
+    rebuild: bool = False
+    """Run all our agents, with their work in --out, and replace the results that ship in the package."""
+    execution: Execution = field(default_factory=Execution)
+
+    def run(self, command: str) -> None:
+        """Run, and print the scores."""
+        if self.rebuild:
+            if self.agents or not self.out:
+                raise InputError("--rebuild runs our own agents: give --out, and no --agents")
+            for task in tasks.chosen(self.tasks):
+                shipped.rebuild(task, self.out, retry=self.retry, **vars(self.execution))
+            return
+        if not self.agents:
+            raise InputError("name your agent with --agents: a run folder, or file.py:Class")
+        with shell.progress_bar("Benchmark") as update:
+            options = {"command": command, "retry": self.retry, "on_progress": update, **vars(self.execution)}
+            on_task = lambda name: update(0, 1, f"Task {name}")  # noqa: E731
+            outcome = benchmark(self.agents, self.out, tasks=self.tasks, on_task=on_task, **options)
+        _show(outcome, self.out)
+
+
+@dataclass
+class Channels:
+    """Write covariances of a 3GPP TR 38.901 model for --channels. It needs the 3gpp extra."""
+
+    out: Path
+    """The .npz file to write."""
+    model: str = "umi"
+    """umi or uma."""
+    drops: int = 100
+    """Asking for more keeps the first ones."""
+    seed: int = 0
+    """Chooses the users and their paths."""
+    carrier_ghz: float = tr38901.USUAL_CARRIER_GHZ
+    """The carrier frequency."""
+    overwrite: bool = False
+    """Replace the file if it exists."""
+    system: System = field(default_factory=System)
+
+    def run(self, command: str) -> None:
+        """Draw, and say what was written."""
+        if self.system.channels:
+            raise InputError("this command writes channels, and reads none; leave --channels out")
+        scenario, _ = self.system.build()
+        how = {"model": self.model, "drops": self.drops, "seed": self.seed, "carrier_ghz": self.carrier_ghz}
+        tr38901.save_covariances(self.out, scenario, overwrite=self.overwrite, **how)
+        print(
+            f"Wrote {self.out}: {self.drops} {self.model} drops, {scenario.users} users, {scenario.atom_count} atoms"
+        )
+
+
+FORMS: dict[str, Any] = {
+    "sweep": Sweep,
+    "benchmark": Benchmark,
+    "rescore": Rescore,
+    "export": Export,
+    "channels": Channels,
+    "paper": Paper,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -147,6 +256,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with shell.clear_errors():
         form = Compare
         if words and not words[0].startswith("-"):
-            require_known("command", words[0], FORMS)
-            form, name = FORMS[words[0]], f"{name} {words.pop(0)}"
+            chosen = resolve_name("command", words.pop(0), FORMS)
+            form, name = FORMS[chosen], f"{name} {chosen}"
         shell.parse(form, name, words).run(shell.command_line(name, words))

@@ -11,20 +11,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
-from agents.runs.grids import MAX_POINTS
 from agents.registry import parse_value
-from sim_env.errors import InputError, require_known
-from sim_env.files.channels import load_channels
+from agents.runs.grids import MAX_POINTS
+from sim_env.errors import InputError, resolve_name
+from sim_env.files.channels import Drops, load_channels
 from sim_env.files.scenarios import read_settings
-from sim_env.physics.channels import Channels
+from sim_env.files.stacks import load_stack
 from sim_env.scenario import SETTINGS, Scenario, named_scenario
+
+_LISTS = ("weights", "code_gains_db", "code_phases_deg")
 
 
 def setting_value(name: str, text: str) -> Any:
-    """One scenario field from its text. Items of `atoms` and `weights` are joined by x, commas or spaces."""
-    parts = re.split(r"[x×,\s]+", text.strip("()[] ")) if name in ("atoms", "weights") else [text]
+    """One scenario field from its text. Items of a list are joined by x, commas or spaces."""
+    if name == "stack":
+        return None if text.lower() == "none" else text
+    parts = re.split(r"[xX×,\s]+", text.strip("()[] ")) if name in ("atoms", *_LISTS) else [text]
     values = tuple(parse_value(part) for part in parts)
-    return values if len(values) > 1 or (name == "weights" and values[0] is not None) else values[0]
+    return values if len(values) > 1 or (name in _LISTS and values[0] is not None) else values[0]
 
 
 def listed(name: str, text: str) -> list[Any]:
@@ -46,8 +50,7 @@ def parse_grid(items: tuple[str, ...]) -> dict[str, list[Any]]:
     grid = {}
     for item in items:
         name, _, text = item.partition("=")
-        name = name.replace("-", "_")
-        require_known("setting", name, SETTINGS)
+        name = resolve_name("setting", name, SETTINGS)
         if not text or name in grid:
             raise InputError(f"give {name} once, with its values, as in layers=1..7 or bits=1,2,none")
         grid[name] = listed(name, text)
@@ -79,40 +82,57 @@ else:
 
 
 @dataclass
-class System:
-    """The system and its users."""
+class Changes:
+    """Settings, and files of your own."""
 
-    env: str = "SIM-Downlink-v0"
-    """SIM-Downlink-v0, SIM-Downlink-Sector-v0 or SIM-Downlink-Mobile-v0."""
     scenario: Path | None = None
-    """A TOML file of settings, applied on top of --env."""
+    """A TOML file of settings. Flags override it."""
     channels: Path | None = None
-    """Your own covariances or channel samples: a .npy, .npz or .mat file."""
+    """Your own covariances or channel samples: a .npy, .npz, .mat or HDF5 file."""
     channel_variable: str | None = None
-    """Which variable to read, if the file has several."""
+    """Which variable to read, such as R or data.R. Two names with a comma are real and imaginary parts."""
     channel_axes: str | None = None
-    """Order of the axes, such as nnkd: d = drop, k = user, s = sample, n = atom (twice for covariances)."""
+    """Order of the axes, such as nnkd: d drop, k user, s sample, n atom (twice for covariances), c complex parts."""
+    channel_layout: str | None = None
+    """sionna, for Sionna's path coefficients."""
+    channel_atom_order: str | None = None
+    """How the file counts atoms: rows (ours), columns (as MATLAB's M(:)) or columns-from-top."""
     channel_conjugate: bool = False
-    """The file holds rows h^H, not h."""
+    """The file holds h^H in our sign of delay. Not for an H with y = Hx from Sionna or an instrument."""
     channel_gain_db: float = 0.0
     """Gain to apply to channels that were stored without path loss."""
     channel_drops: str | None = None
     """Which of the file's drops to use, as START:STOP from 0, to keep training and evaluation apart."""
+    stack_variables: tuple[str, str] | None = None
+    """The names of W and W1 in the file of --stack, if they are others."""
+    stack_atom_order: str | None = None
+    """How that file counts atoms."""
+    stack_conjugate: bool = False
+    """That file delays by exp(-j2 pi d), as instruments and most field solvers do."""
     settings: Settings = field(default_factory=Settings)
 
-    def build(self) -> tuple[Scenario, list[Channels] | None]:
-        """The scenario, and the own drops if there are any."""
+    def changed(self, usual: dict[str, Any]) -> dict[str, Any]:
+        """The settings that the file and the flags name. `usual` has those that they are applied to."""
         flags = {name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None}
-        stored = {} if self.scenario is None else read_settings(self.scenario)
-        scenario = named_scenario(self.env, **{**stored, **flags})
+        given = {**({} if self.scenario is None else read_settings(self.scenario)), **flags}
+        how = {name.removeprefix("stack_"): v for name, v in vars(self).items() if name.startswith("stack_") and v}
+        if how and not isinstance(given.get("stack"), str | Path):
+            raise InputError("the --stack-… options describe a file: name it with --stack")
+        if how:
+            grid = Scenario(atoms=(usual | given).get("atoms", Scenario.atoms)).grid
+            given["stack"] = load_stack(given["stack"], grid=grid, **how)
+        return given
+
+    def own_channels(self, scenario: Scenario) -> Drops | None:
+        """The own drops, if there are any. It prints how they were read."""
         if self.channels is None:
             if any(value for name, value in vars(self).items() if name.startswith("channel_")):
                 raise InputError("the --channel-… options describe a file: name it with --channels")
-            return scenario, None
+            return None
         ends = re.fullmatch(r"(-?\d+)?:(-?\d+)?", self.channel_drops or ":")
         if not ends:
             raise InputError(f"--channel-drops must be START:STOP, such as 0:80 or 80:, got {self.channel_drops!r}")
-        return scenario, load_channels(
+        drops = load_channels(
             self.channels,
             scenario,
             variable=self.channel_variable,
@@ -120,7 +140,24 @@ class System:
             conjugate=self.channel_conjugate,
             path_gain_db=self.channel_gain_db,
             drops=slice(*(end and int(end) for end in ends.groups())),
+            layout=self.channel_layout,
+            atom_order=self.channel_atom_order,
         )
+        print(drops.description, flush=True)
+        return drops
+
+
+@dataclass
+class System(Changes):
+    """The system and its users."""
+
+    env: str = "SIM-Downlink-v0"
+    """SIM-Downlink-v0, SIM-Downlink-Sector-v0 or SIM-Downlink-Mobile-v0. --scenario and the flags apply on top."""
+
+    def build(self) -> tuple[Scenario, Drops | None]:
+        """The scenario, and the own drops if there are any."""
+        scenario = named_scenario(self.env, **self.changed({}))
+        return scenario, self.own_channels(scenario)
 
 
 @dataclass

@@ -15,9 +15,11 @@ from rich import progress as bars
 from rich.console import Console
 
 from agents.runs.workers import WorkerError
-from sim_env.errors import InputError, require_known
+from sim_env.errors import InputError, resolve_name
 
 Command = TypeVar("Command")
+_JOINED = {"--grid": False, "--mix": False, "--agents": True, "--tasks": True, "--seeds": True}
+"""Flags that may be repeated, and whether their values have commas between them."""
 
 
 def _flags(command: type) -> Iterator[str]:
@@ -30,14 +32,30 @@ def program(script: str) -> str:
     return f"sim-{script}" if Path(sys.argv[0]).stem == f"sim-{script}" else f"python {script}.py"
 
 
-def parse(command: type[Command], name: str, words: Sequence[str]) -> Command:
-    """Fill a dataclass from the command line. A misspelt flag is refused with the nearest right one."""
-    known = [*_flags(command), "--help"]
+def _gathered(words: Sequence[str], known: list[str]) -> list[str]:
+    """The words with each flag in its own spelling, and once. A repeated list is joined, and any other is refused."""
+    values: dict[str, list[str]] = {"": []}
+    flag = ""
     for word in words:
         if word.startswith("--"):
-            require_known("flag", word.partition("=")[0].replace("_", "-"), known)
+            name, equals, value = word.partition("=")
+            flag = resolve_name("flag", name, known)
+            if flag in values and flag not in _JOINED:
+                raise InputError(f"{flag} is given twice; give it once")
+            values[flag] = values.get(flag, []) + [value] * bool(equals)
+        else:
+            values[flag].append(word)
+    gathered = values.pop("")
+    for flag, given in values.items():
+        given = [",".join(part.strip(",") for part in given)] if _JOINED.get(flag) and given else given
+        gathered += [f"{flag}={given[0]}"] if len(given) == 1 and given[0].startswith("-") else [flag, *given]
+    return gathered
+
+
+def parse(command: type[Command], name: str, words: Sequence[str]) -> Command:
+    """Fill a dataclass from the command line. A misspelt flag is refused with the nearest right one."""
     markers = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
-    return tyro.cli(command, prog=name, args=list(words), config=markers)
+    return tyro.cli(command, prog=name, args=_gathered(words, [*_flags(command), "--help"]), config=markers)
 
 
 def command_line(name: str, words: Sequence[str]) -> str:
@@ -57,6 +75,8 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
         def update(finished: int, total: int, line: str | None = None) -> None:
             nonlocal tenths
             bar.update(task, completed=finished, total=total)
+            if finished == 0 and line:
+                tenths = -1
             if line is None and not console.is_terminal and tenths != 10 * finished // total:
                 tenths, line = 10 * finished // total, f"{title}: {finished}/{total}"
             if line:

@@ -1,69 +1,27 @@
-"""Figures that stay readable in grey: every series has its own marker and dashes."""
+"""The figures of an evaluation."""
 
-import contextlib
-import io
 import math
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from agents.evaluation.results import Estimate, Results, value_text
-from agents.evaluation.table import metric_label
-from sim_env.files.storage import write_atomically
+from agents.learning.curve import save_learning_curve as save_learning_curve
+from agents.runs.drawing import drawing, legend, look
+from agents.runs.labels import metric_label
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem
 from sim_env.render import draw_beams
-from sim_env.scenario import Scenario
 
-_STYLE: Any = {"text.parse_math": False, "pdf.fonttype": 42, "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
-_COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9", "#777777")
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "mps": "m/s", "seconds": "s"}
 _WAVELENGTHS = ("atom_pitch", "atom_size", "thickness")
 MAX_PANELS = 12
-
-
-def look(index: int) -> dict[str, Any]:
-    """Colour, dashes and marker of one series."""
-    return {
-        "color": _COLOURS[index % 8],
-        "linestyle": _DASHES[index % 5],
-        "marker": "os^DvPX<>*h"[index % 11],
-        "markersize": 4.5,
-    }
-
-
-@contextlib.contextmanager
-def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figure]:
-    """A figure that is saved as PNG and PDF at the end. Its labels are plain text, never TeX."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied|Data has no positive")
-        figure = Figure(size, layout="constrained")
-        yield figure
-        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
-            low, high = axis.get_view_interval()
-            axis.set_major_formatter("{x:g}")  # the usual labels are TeX
-            axis.set_minor_formatter("{x:g}" if high < 5 * low else "")
-        formats: dict[str, dict[str, Any]] = {"png": {"dpi": 130}, "pdf": {"metadata": {"CreationDate": None}}}
-        for suffix, options in formats.items():
-            content = io.BytesIO()
-            figure.savefig(content, format=suffix, **options)
-            write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
-
-
-def legend(figure: Figure, axes: Axes) -> None:
-    """One legend beside the panels, for the series of `axes`. Matplotlib would hide a name like "_mine"."""
-    series: Any = axes.containers or axes.get_lines()
-    if series:
-        figure.legend(series, [f" {each.get_label()}" for each in series], loc="outside right upper", handlelength=3)
 
 
 def plot_estimates(axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int) -> None:
@@ -97,6 +55,9 @@ def _comparison(results: Results, stem: Path) -> None:
         axes.barh(range(len(means)), means, xerr=np.nan_to_num(margins), color="#9ecae1", capsize=3, zorder=2)
         axes.set_yticks(range(len(means)), results.agents)
         axes.set(xlabel=metric_label(results.scenarios), ylim=(len(means) - 0.4, -0.6))
+        if (bound := results.upper_bound()) is not None:
+            axes.axvline(bound, color="black", linestyle="--", linewidth=1, label="upper bound")
+            axes.set_title(f"Dashed: the upper bound, {bound:.2f}", fontsize=9, loc="right")
 
 
 def _distribution(results: Results, stem: Path) -> None:
@@ -111,8 +72,9 @@ def _distribution(results: Results, stem: Path) -> None:
         legend(figure, axes)
 
 
-def _rate_against_time(results: Results, stem: Path) -> None:
-    with drawing(stem, (7.0, 3.6)) as figure:
+def rate_against_time(results: Results, stem: Path) -> None:
+    """A mark for each agent, and for each point of a sweep."""
+    with drawing(stem, (7.6, 3.6)) as figure:
         axes = figure.subplots()
         points = range(len(results.scenarios))
         for index, agent in enumerate(results.agents):
@@ -152,12 +114,12 @@ def _sweep(results: Results, stem: Path) -> None:
         legend(figure, panels[0])
 
 
-def _beams(results: Results, stem: Path, channels: Channels | None) -> None:
+def _beams(results: Results, stem: Path) -> None:
     agents = [agent for agent in results.agents if 0 in results.values(agent, "powers")][:MAX_PANELS]
     with drawing(stem, (4.2 * min(len(agents) or 1, 2), 2.9 * math.ceil((len(agents) or 1) / 2))) as figure:
         for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
             solution = results.solution(agent)
-            draw_beams(axes, Problem(results.scenarios[0], channels, results.values(agent, "positions")[0]), solution)
+            draw_beams(axes, Problem(results.scenarios[0], None, results.values(agent, "positions")[0]), solution)
             axes.set_title(f"{agent}: {solution.sum_rate:.2f} bit/s/Hz", fontsize=9)
 
 
@@ -172,21 +134,12 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
         _comparison(results, folder / "comparison")
         captions = {"comparison": "Means with 95% intervals."}
     _distribution(results, folder / "distribution")
-    _rate_against_time(results, folder / "time")
-    _beams(results, folder / "beams", first_drop)
-    return captions | {
-        "distribution": f"Distribution over the drops{where}.",
-        "time": "Result against computing time" + (", with a mark for each point of the sweep." if where else "."),
-        "beams": f"Beam patterns on drop 0{where}.",
-    }
-
-
-def save_learning_curve(curve: list[dict[str, Any]], scenario: Scenario, stem: Path) -> None:
-    """The validation result after each stage of training."""
-    with drawing(stem) as figure:
-        axes = figure.subplots()
-        for index, stage in enumerate(dict.fromkeys(row["stage"] for row in curve)):
-            points = [(row["labels"] + row["steps"], row["validation"]) for row in curve if row["stage"] == stage]
-            axes.plot(*zip(*points, strict=True), label=stage, **look(index))
-        axes.set(xlabel="Labelled states and env steps", ylabel=metric_label([scenario]))
-        legend(figure, axes)
+    rate_against_time(results, folder / "time")
+    captions["distribution"] = f"Distribution over the drops{where}."
+    captions["time"] = "Result against computing time" + (
+        ", with a mark for each point of the sweep." if where else "."
+    )
+    if first_drop is None and results.scenarios[0].channel == "sector":  # elsewhere users have no known direction
+        _beams(results, folder / "beams")
+        captions["beams"] = f"Beam patterns on drop 0{where}. Each beam has the colour of its user's numbered line."
+    return captions

@@ -3,23 +3,25 @@
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
+from agents.evaluation.table import Table, comparison, printable
 from agents.runs import grids
-from agents.evaluation.table import Table, comparison
-from sim_env.errors import InputError, require_known, require_whole
+from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.files.storage import read_json, write_csv, write_json
+from sim_env.physics.own_stack import OwnStack
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
 
 RESULTS_FILE = "results.json"
 FIGURES = ("objective", "sum_rate", "ergodic_rate", "users_served", "worst_rate", "jain_index", "seconds")
 TRACKING_FIGURES = ("reward", "switches")
+RESCORED_FIGURES = ("original", "loss")
 
 
 class Estimate(NamedTuple):
@@ -40,6 +42,8 @@ class Estimate(NamedTuple):
 
 def value_text(value: Any) -> str:
     """A setting as it is written on the command line."""
+    if isinstance(value, dict | OwnStack):
+        return repr(OwnStack(**value) if isinstance(value, dict) else value)
     if isinstance(value, tuple | list):
         return "x".join(map(value_text, value))
     return f"{value:.12g}" if isinstance(value, float) else value if isinstance(value, str) else str(value).lower()
@@ -52,17 +56,24 @@ class Results:
     Attributes:
         settings: The scenario, grid, agents, drops and seed.
         rows: One dictionary for each point of the grid, agent and drop. docs/evaluation.md lists the keys.
+        notes: "channels" says how own channels were read, and "cautions" lists the warnings.
     """
 
     settings: dict[str, Any]
     command: str | None
     versions: dict[str, str]
     rows: list[dict[str, Any]]
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def base(self) -> Scenario:
+        """The scenario before the grid is applied."""
+        return Scenario(**self.settings["scenario"])
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
         """The scenario at each point of the grid."""
-        return grids.expand(Scenario(**self.settings["scenario"]), self.grid)
+        return grids.expand(self.base, self.grid)
 
     @property
     def grid(self) -> dict[str, list[Any]]:
@@ -95,8 +106,8 @@ class Results:
 
     def values(self, agent: str, figure: str, point: int = 0) -> dict[int, Any]:
         """One figure of one agent, by drop. Drops on which it failed are left out."""
-        require_known("agent", agent, self.agents)
-        return {row["drop"]: row[figure] for row in self._cells[point, agent] if figure in row}
+        rows = self._cells[point, resolve_name("agent", agent, self.agents)]
+        return {row["drop"]: row[figure] for row in rows if figure in row}
 
     def estimate(self, agent: str, figure: str | None = None, point: int = 0) -> Estimate:
         """The mean of a figure, by default of `metric`."""
@@ -107,15 +118,21 @@ class Results:
         ours, theirs = (self.values(name, self.metric, point) for name in (agent, other))
         return Estimate.of([value - theirs[drop] for drop, value in ours.items() if drop in theirs])
 
+    def row(self, agent: str, drop: int = 0, point: int = 0) -> dict[str, Any]:
+        """One trial."""
+        require_whole("point", point, 0, len(self.scenarios) - 1)
+        rows = self._cells[point, resolve_name("agent", agent, self.agents)]
+        return rows[require_whole("drop", drop, 0, self.settings["drops"] - 1)]
+
     def solution(self, agent: str, drop: int = 0, point: int = 0) -> Solution:
         """What an agent found on one drop. For a tracking episode, its last step."""
-        require_known("agent", agent, self.agents)
-        require_whole("point", point, 0, len(self.scenarios) - 1)
-        row = self._cells[point, agent][require_whole("drop", drop, 0, self.settings["drops"] - 1)]
+        row = self.row(agent, drop, point)
         if "error" in row:
             raise InputError(f"{agent} failed on drop {drop}: {row['error']}")
+        if "powers" not in row:
+            raise InputError(f"the benchmark ships the codes of {agent} for drop 0 only")
         codes = np.array(row["codes"]) if "codes" in row else None
-        phases = np.array(row["phases"]) if codes is None else codes * (2 * np.pi / (self.scenarios[point].levels or 1))
+        phases = np.array(row["phases"]) if codes is None else self.scenarios[point].code_phases[codes]
         powers, rates, history = (np.array(row[key]) for key in ("powers", "user_rates", "history"))
         return Solution(codes, phases, powers, rates, row["objective"], history)
 
@@ -123,6 +140,7 @@ class Results:
         """For each point and agent: the mean of every figure, its `…_margin`, and the count of failures."""
         lines = []
         figures = FIGURES + (TRACKING_FIGURES if any(s.tracking for s in self.scenarios) else ())
+        figures += RESCORED_FIGURES if any("loss" in row for row in self.rows) else ()
         for point, scenario in enumerate(self.scenarios):
             for agent, about in self.settings["agents"].items():
                 line = {"point": point, **{k: value_text(v) for k, v in self.fields(point).items()}, "agent": agent}
@@ -132,8 +150,29 @@ class Results:
                     key = "objective_value" if name == "objective" else name  # `objective` may be a swept field
                     line |= {key: mean, f"{key}_margin": margin}
                 line["failed"] = len(self.values(agent, "error", point))
-                lines.append(line | {"optimises": scenario.objective in about["optimises"]})
+                ignored = next(iter(self.values(agent, "ignores", point).values()), ())
+                lines.append(
+                    line | {"optimises": scenario.objective in about["optimises"], "ignores": " ".join(ignored)}
+                )
         return lines
+
+    def upper_bound(self, point: int = 0) -> float | None:
+        """The mean bound on the sum rate, if agents are ranked by that and every drop has one."""
+        bounds = {drop: b for agent in self.agents for drop, b in self.values(agent, "upper_bound", point).items()}
+        whole = self.metric == "sum_rate" and len(bounds) == self.settings["drops"]
+        return float(np.mean(list(bounds.values()))) if whole else None
+
+    def bound_text(self) -> str:
+        """What the upper bound means for the table, or nothing if there is none."""
+        bounds = [bound for point in range(len(self.scenarios)) if (bound := self.upper_bound(point)) is not None]
+        if not bounds:
+            return ""
+        low, high = f"{min(bounds):.2f}", f"{max(bounds):.2f}"
+        where = f" at {len(bounds)} of {len(self.scenarios)} points" if self.grid else ""
+        return (
+            f"Upper bound{where}: {low if low == high else f'{low} to {high}'} bit/s/Hz. These users share one "
+            "covariance, so no phases can tell them apart, and the best sum rate serves one of them."
+        )
 
     def table(self) -> Table:
         """The comparison as plain text cells, which have `as_text()` and `as_latex()`."""
@@ -143,7 +182,7 @@ class Results:
     def save(self, folder: Path) -> None:
         """Write results.json, results.csv (a line for each row) and summary.csv."""
         summary = self.summary()
-        content = {"settings": self.settings, "command": self.command, "versions": self.versions}
+        content = {"settings": self.settings, "command": self.command, "versions": self.versions, "notes": self.notes}
         write_json(folder / RESULTS_FILE, "results", {**content, "summary": summary, "rows": self.rows}, indent=None)
         lines = []
         for row in self.rows:
@@ -153,17 +192,23 @@ class Results:
                 if not isinstance(v, list | None)
             }
             lines.append(
-                {k: value_text(v) if isinstance(v, tuple | None) else v for k, v in self.fields(row["point"]).items()}
+                {
+                    k: value_text(v) if isinstance(v, tuple | OwnStack | None) else v
+                    for k, v in self.fields(row["point"]).items()
+                }
                 | flat
             )
         write_csv(folder / "results.csv", lines)
         write_csv(folder / "summary.csv", summary)
 
     def __str__(self) -> str:
-        return self.table().as_text()
+        """The table, in characters that the console can show."""
+        return printable("\n".join(filter(None, [self.table().as_text(), self.bound_text()])))
 
 
 def load_results(path: str | Path) -> Results:
     """Read an evaluation's folder, or its results.json."""
     content = read_json(Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path), "results")
-    return Results(content["settings"], content["command"], content["versions"], content["rows"])
+    return Results(
+        content["settings"], content["command"], content["versions"], content["rows"], content.get("notes", {})
+    )

@@ -5,22 +5,23 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from agents import registry
-from agents.runs import folders, grids
-from agents.base import MAX_SEED, Agent
-from agents.evaluation import journal
+from agents.base import MAX_SEED
+from agents.evaluation import contestants, journal
 from agents.evaluation.results import Results
 from agents.evaluation.trials import Trial, run_trial
-from agents.learning.policy import Policy
+from agents.runs import folders, grids
 from agents.runs.workers import Workers
-from sim_env.errors import InputError, require_known, require_whole
+from sim_env.errors import InputError, PhysicsWarning, require_whole, resolve_name
+from sim_env.files import channels as channel_files
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
 from sim_env.files.tensors import digest
+from sim_env.physics.channels import Channels
 from sim_env.problem import stack_of
-from sim_env.scenario import OBJECTIVES, Scenario
+from sim_env.scenario import Scenario
 
 USUAL_DROPS = 100
 MAX_TRIALS = 10**7
@@ -34,60 +35,132 @@ _FILES = (
     "table.tex",
     "report.html",
     "scenario.toml",
+    "scenario.stack.npz",
     journal.JOURNAL_FILE,
     *_FIGURES,
 )
 
 
-def _contestants(agents: Any, scenarios: list[Scenario]) -> dict[str, Any]:
-    """The agents by label. One that can serve no point at all is refused before any work."""
-    if isinstance(agents, str):
-        agents = [name.strip() for name in agents.split(",")]
-    if not isinstance(agents, Mapping):
-        labels = [str(agent) if isinstance(agent, str | Path) else type(agent).__name__ for agent in agents]
-        if len(set(labels)) < len(labels):
-            raise InputError(f"an agent is listed twice in {labels}; from Python, a dict gives each its own label")
-        agents = dict(zip(labels, agents, strict=True))
-    if not agents:
-        raise InputError("name at least one agent")
-    made = {str(k): registry.make(agent) if isinstance(agent, str | Path) else agent for k, agent in agents.items()}
-    for label, agent in made.items():
-        if not hasattr(agent, "predict") and (scenarios[0].tracking or not hasattr(agent, "solve")):
-            raise InputError(f"{label} needs predict(observation, ...), or solve(problem) if users stand still")
-        refusals = []
-        for scenario in scenarios if isinstance(agent, Agent) else ():
-            try:
-                agent.check(scenario)
-            except InputError as error:
-                refusals.append(error)
-        if len(refusals) == len(scenarios):
-            raise InputError(f"{label}: {refusals[0]}")
-    return made
+class Study(NamedTuple):
+    """The scenarios and the drops of an evaluation."""
+
+    base: Scenario
+    grid: dict[str, list[Any]]
+    scenarios: list[Scenario]
+    drops: int
+    seed: int
+    own: Sequence[Channels] | None
+
+    @classmethod
+    def of(
+        cls, base: Scenario, grid: grids.Grid, drops: int | None, seed: int, channels: ChannelSource | None
+    ) -> "Study":
+        """Checked."""
+        values = grids.values_of(grids.expand(base, grid), grid)
+        scenarios, own = grids.expand(base, values), None
+        for each in scenarios if channels is not None else ():
+            own = drops_for(each, own or channels)  # type: ignore[arg-type]
+        count = require_whole("drops", (len(own) if own else USUAL_DROPS) if drops is None else drops, 1, MAX_TRIALS)
+        if own and count > len(own):
+            raise InputError(f"drops is {count}, but the channels hold only {len(own)}")
+        return cls(base, values, scenarios, count, require_whole("seed", seed, 0, MAX_SEED), own)
+
+    @property
+    def drop_names(self) -> list[str]:
+        """The fingerprints of the own drops."""
+        return [fingerprint(drop) for drop in (self.own or ())[: self.drops]]
 
 
-def _describe(agent: Any, scenario: Scenario) -> dict[str, Any]:
-    if not isinstance(agent, Agent):
-        tensors = agent.policy.state_dict() if hasattr(getattr(agent, "policy", None), "state_dict") else {}
-        options = {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}
-        return {"class": type(agent).__name__, "options": options, "optimises": list(OBJECTIVES)}
-    optimised = [name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))]
-    return {"class": type(agent).__name__, "options": agent.options(), "optimises": optimised}
-
-
-def _cautions(scenarios: list[Scenario], agents: dict[str, Any], drop_names: list[str]) -> list[str]:
-    """Give each warning once, and return them for the report."""
+def _cautions(study: Study) -> list[str]:
+    """What the report must say of the system and the channels. Each is given as a warning once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for scenario in scenarios:
+        for scenario in study.scenarios:
             stack_of(scenario)
-    del caught[1:]  # a sweep would repeat it for every geometry
+    of_stack = [str(warning.message) for warning in caught[:1]]  # a sweep would repeat it for every geometry
+    of_channels = channel_files.cautions(study.scenarios[0], study.own[: study.drops]) if study.own else []
+    for caution in of_stack + ([] if isinstance(study.own, channel_files.Drops) else of_channels):
+        warnings.warn(caution, PhysicsWarning, stacklevel=4)
+    return of_stack + of_channels
+
+
+def _trained_on(study: Study, agents: dict[str, Any]) -> list[str]:
+    """Warn of each policy that has met some of these drops in training."""
+    found, names = [], set(study.drop_names)
     for label, agent in agents.items():
-        if isinstance(agent, Policy) and (seen := len(set(agent.about.get("channels", ())) & set(drop_names))):
-            text = f"{label} was trained on {seen} of these drops; --channel-drops (drops=) keeps the two apart"
-            caught.append(warnings.WarningMessage(UserWarning(text), UserWarning, "", 0))
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
-    return [str(warning.message) for warning in caught]
+        if isinstance(agent, registry.POLICIES) and (seen := len(names & set(agent.about.get("channels", ())))):
+            found.append(f"{label} was trained on {seen} of these drops; --channel-drops (drops=) keeps the two apart")
+            warnings.warn(found[-1], UserWarning, stacklevel=3)
+    return found
+
+
+def run_study(
+    study: Study,
+    described: dict[str, Any],
+    reference: str,
+    agent_for: Callable[[str, int, int], Any],
+    cautions: Sequence[str] = (),
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    retry: bool = False,
+    workers: int | None = 1,
+    scheduler: str | None = None,
+    command: str | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+    report: bool = True,
+) -> Results:
+    """Run the trials that `out` does not hold yet, and write the results.
+
+    Args:
+        described: What each agent is, by label.
+        agent_for: Gives the agent for a label, a point and a drop.
+        report: Whether to draw the figures and the report.
+    """
+    scenarios, own, folder = study.scenarios, study.own, None if out is None else Path(out)
+    total = require_whole("points × agents × drops", len(scenarios) * len(described) * study.drops, 1, MAX_TRIALS)
+    settings = {
+        "scenario": dataclasses.asdict(study.base),
+        "grid": [[name, [grids.plain(value) for value in values]] for name, values in study.grid.items()],
+        "agents": described,
+        "reference": reference,
+        "drops": study.drops,
+        "seed": study.seed,
+        "channels": digest({}, study.drop_names)[:16] if own else None,
+    }
+    notes = {"channels": getattr(own, "description", ""), "cautions": [*_cautions(study), *cautions]}
+    manifest, progress = folders.manifest(settings, command), on_progress or (lambda finished, total: None)
+    with contextlib.ExitStack() as held:
+        pool, done = held.enter_context(Workers(workers, scheduler)), {}
+        if folder:
+            claim = folders.claim(folder, "evaluation", manifest, _FILES, resume=True, overwrite=overwrite)
+            manifest = held.enter_context(claim)
+            save_scenario(study.base, folder / "scenario.toml")
+            done = {(row["point"], row["agent"], row["drop"]): row for row in journal.read_journal(folder)}
+            done = {key: row for key, row in done.items() if not (retry and "error" in row)}
+            if len(done) < total:
+                manifest = folders.note_versions(folder, "evaluation", manifest, kept=bool(done))
+        keys = [(p, label, drop) for p in range(len(scenarios)) for drop in range(study.drops) for label in described]
+        trials = (
+            Trial(p, label, drop, study.seed, scenarios[p], agent_for(label, p, drop), own[drop] if own else None)
+            for p, label, drop in keys
+            if (p, label, drop) not in done
+        )
+        progress(len(done), total)
+        for row in pool.map(run_trial, trials) if len(done) < total else ():
+            if folder:
+                journal.append(folder, row)
+            done[row["point"], row["agent"], row["drop"]] = row
+            progress(len(done), total)
+        rows = [done[key] for key in keys]
+        results = Results(manifest["settings"], manifest["command"], manifest["versions"], rows, notes)
+        if folder:
+            results.save(folder)
+        if folder and report:
+            from agents.evaluation.report import save_report  # Matplotlib is slow to load
+
+            save_report(results, folder, own[0] if own else None)
+    return results
 
 
 def evaluate(
@@ -112,6 +185,7 @@ def evaluate(
     Args:
         agents: Names, run folders or objects, or a dict of them by label. An object needs
             `solve(problem)`, returning a `Solution` or an (L, N) array, or SB3's `predict`.
+            A model is played under its training env's wrappers; see `Wrapped`.
         scenario: A `Scenario`, or an env id.
         drops: By default 100, or all of `channels`.
         grid: Values of scenario fields to sweep, such as `{"layers": range(1, 8)}`.
@@ -125,58 +199,22 @@ def evaluate(
         command: The command line, for the record.
         on_progress: Called with the number of finished trials and the number in all.
     """
-    base = grids.as_scenario(scenario)
-    values = grids.values_of(grids.expand(base, grid or {}), grid or {})
-    scenarios = grids.expand(base, values)
-    contestants = _contestants(agents, scenarios)
-    reference = reference or (registry.EXPERT if registry.EXPERT in contestants else next(iter(contestants)))
-    require_known("reference agent", reference, contestants)
-    own = None
-    for each in scenarios if channels is not None else ():
-        own = drops_for(each, own or channels)  # type: ignore[arg-type]
-    count = require_whole("drops", (len(own) if own else USUAL_DROPS) if drops is None else drops, 1, MAX_TRIALS)
-    if own and count > len(own):
-        raise InputError(f"drops is {count}, but the channels hold only {len(own)}")
-    total = require_whole("points × agents × drops", len(scenarios) * len(contestants) * count, 1, MAX_TRIALS)
-    drop_names = [fingerprint(drop) for drop in own[:count]] if own else []
-    settings = {
-        "scenario": dataclasses.asdict(base),
-        "grid": list(values.items()),
-        "agents": {label: _describe(agent, base) for label, agent in contestants.items()},
-        "reference": reference,
-        "drops": count,
-        "seed": require_whole("seed", seed, 0, MAX_SEED),
-        "channels": digest({}, drop_names)[:16] if own else None,
-    }
-    cautions = _cautions(scenarios, contestants, drop_names)
-    manifest = folders.manifest(settings, command)
-    folder = None if out is None else Path(out)
-    with contextlib.ExitStack() as held:
-        pool = held.enter_context(Workers(workers, scheduler))
-        done = {}
-        if folder:
-            claim = folders.claim(folder, "evaluation", manifest, _FILES, resume=True, overwrite=overwrite)
-            manifest = held.enter_context(claim)
-            save_scenario(base, folder / "scenario.toml")
-            done = {(row["point"], row["agent"], row["drop"]): row for row in journal.read_journal(folder)}
-            done = {key: row for key, row in done.items() if not (retry and "error" in row)}
-        keys = [(p, label, drop) for p in range(len(scenarios)) for drop in range(count) for label in contestants]
-        trials = (
-            Trial(point, label, drop, seed, scenarios[point], contestants[label], own[drop] if own else None)
-            for point, label, drop in keys
-            if (point, label, drop) not in done
-        )
-        progress = on_progress or (lambda finished, total: None)
-        progress(len(done), total)
-        for row in pool.map(run_trial, trials) if len(done) < total else ():
-            if folder:
-                journal.append(folder, row)
-            done[row["point"], row["agent"], row["drop"]] = row
-            progress(len(done), total)
-        results = Results(manifest["settings"], manifest["command"], manifest["versions"], [done[key] for key in keys])
-        if folder:
-            from agents.evaluation.report import save_report  # Matplotlib is slow to load
-
-            results.save(folder)
-            save_report(results, folder, own[0] if own else None, cautions)
-    return results
+    study, made = Study.of(grids.as_scenario(scenario), grid or {}, drops, seed, channels), contestants.by_label(agents)
+    if out is not None and not overwrite:
+        made = contestants.as_stored(made, folders.stored_settings(Path(out)).get("agents", {}))
+    contestants.require_some_point(made, study.scenarios)
+    usual = registry.EXPERT if registry.EXPERT in made else next(iter(made))
+    return run_study(
+        study,
+        {label: contestants.describe(agent, study.base) for label, agent in made.items()},
+        resolve_name("reference agent", reference or usual, made),
+        lambda label, point, drop: made[label],
+        _trained_on(study, made),
+        out=out,
+        overwrite=overwrite,
+        retry=retry,
+        workers=workers,
+        scheduler=scheduler,
+        command=command,
+        on_progress=on_progress,
+    )

@@ -1,6 +1,7 @@
 """The comparison table, for the terminal and for LaTeX."""
 
 import io
+import sys
 from typing import Any, NamedTuple
 
 from rich import box
@@ -9,7 +10,6 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from sim_env.files.storage import FORMAT_VERSION
-from sim_env.scenario import Scenario
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -22,8 +22,19 @@ _LATEX = {
     "|": r"\textbar{}",
     "±": r"$\pm$",
     "†": r"\dag{}",
+    "‡": r"\ddag{}",
     "\n": " ",
 }
+
+
+_RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+_ASCII = {"±": "+-", "†": "*", "‡": "**", "×": "x"}
+
+
+def printable(text: str) -> str:
+    """The text with a stand-in for each character that standard output cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(c if c.encode(encoding, "ignore") else _ASCII.get(c, "?") for c in text)
 
 
 class Table(NamedTuple):
@@ -37,7 +48,7 @@ class Table(NamedTuple):
     def as_text(self) -> str:
         """As wide as it needs, so that no number is cut."""
         header, rows, notes, names = self
-        table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        table = RichTable(box=_RULED, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for index, title in enumerate(header):
             table.add_column(Text(title), justify="left" if index < names else "right", no_wrap=True)
         for row in rows:
@@ -59,22 +70,12 @@ class Table(NamedTuple):
         )
 
 
-def metric_label(scenarios: list[Scenario]) -> str:
-    """What agents are ranked by, with its unit."""
-    labels = {"sum-rate": "Sum rate", "max-min": "Worst rate", "proportional-fair": "Sum of ln(rate)"}
-    names = {"Weighted sum rate" if s.weights else labels[s.objective] for s in scenarios}
-    if all(scenario.tracking for scenario in scenarios):
-        return "Mean reward (bit/s/Hz)"
-    name = names.pop() if len(names) == 1 else "Objective"
-    return f"{name} (rates in bit/s/Hz)" if name in ("Objective", "Sum of ln(rate)") else f"{name} (bit/s/Hz)"
-
-
 def _cell(line: dict[str, Any], key: str, form: str, interval: bool) -> str:
     mean, margin = line.get(key), line.get(f"{key}_margin")
     return "-" if mean is None else format(mean, form) + (f" ± {margin:.2f}" if interval and margin is not None else "")
 
 
-def _duration(seconds: float | None) -> str:
+def duration(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds:.1f} s" if seconds >= 0.9995 else f"{seconds * 1000:.3g} ms"
 
 
@@ -89,21 +90,33 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
         )
     if len(settings["agents"]) > 1:
         columns.insert(1, (f"vs {reference}", "difference", "+.2f", True))
+    if "loss" in lines[0]:
+        columns[1:1] = [("Original", "original", ".2f", True), ("Loss", "loss", ".2f", True)]
     columns += [("Ergodic", "ergodic_rate", ".2f", False), ("Served", "users_served", ".1f", False)]
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking
     failures = any(line["failed"] for line in lines)
     rows = []
     for line in lines:
-        names = [*(line[name] for name in grid), line["agent"] + ("" if line["optimises"] else " †")]
+        names = [
+            *(line[name] for name in grid),
+            line["agent"] + ("" if line["optimises"] else " †") + " ‡" * bool(line["ignores"]),
+        ]
         cells = ["" if c[1] == "difference" and line["agent"] == reference else _cell(line, *c[1:]) for c in columns]
-        rows.append([*names, *cells, _duration(line["seconds"]), *[str(line["failed"])] * failures])
+        rows.append([*names, *cells, duration(line["seconds"]), *[str(line["failed"])] * failures])
     notes = [
         f"Means over {settings['drops']} {'episodes' if tracking else 'drops'}, with 95% intervals. "
         f"Differences are paired. Rates are in bit/s/Hz, and time is per {'step' if tracking else 'solve'}."
     ]
     if not all(line["optimises"] for line in lines):
         notes.append("† does not optimise this objective.")
+    if any(line["ignores"] for line in lines):
+        notes.append("‡ was not made or trained for these flaws of the hardware, but is scored with them.")
+    if "loss" in lines[0]:
+        notes.append(
+            "Stored codes are scored at the best powers for the changed system, and times are those of the first "
+            "solve. Original and loss are in the objective, or in the sum rate if the objective was changed."
+        )
     notes += [f"{agent} failed on drop {row['drop']}: {row['error'][:300]}" for agent, row in errors.items()]
     if failures:
         notes.append("Failed drops are left out of the means.")

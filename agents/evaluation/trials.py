@@ -2,21 +2,25 @@
 
 import contextlib
 import copy
-import time
+import functools
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.base import Agent
+from agents.evaluation.models import Wrapped
 from sim_env.env import SimDownlinkEnv
+from sim_env.episode import Episode
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
+from sim_env.physics.compiler import Stopwatch
 from sim_env.physics.rates import jain_index
 from sim_env.problem import SERVED_RATE, Problem, Solution
 from sim_env.scenario import Scenario
 
 ERGODIC_DRAWS = 4096
+_LEAST_DRAWS = 64  # for each step of a tracking episode
 _USERS, _AGENT, _EPISODE, _FADING = range(4)
 _EVALUATION = 0x51A
 _warmed: set[Any] = set()
@@ -34,6 +38,14 @@ class Trial(NamedTuple):
     channels: Channels | None
 
 
+class Replay(NamedTuple):
+    """In the place of an agent: what one found earlier, on which scenario, and its stored row."""
+
+    configuration: np.ndarray | None
+    scenario: Scenario
+    row: dict[str, Any]
+
+
 def _stream(seed: int, drop: int, purpose: int) -> np.random.Generator:
     """No seed given to an env or to training yields these streams: theirs have no spawn key."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_EVALUATION, drop, purpose)))
@@ -45,8 +57,8 @@ def evaluation_problem(scenario: Scenario, seed: int, drop: int, channels: Chann
 
 
 def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, draws: int) -> dict[str, Any]:
-    rates = solution.user_rates
-    return {
+    rates, bound = solution.user_rates, problem.upper_bound()
+    return ({} if bound is None or problem.scenario.tracking else {"upper_bound": bound}) | {
         "objective": solution.objective,
         "sum_rate": solution.sum_rate,
         "ergodic_rate": float(problem.ergodic_rates(solution, draws, fading).sum()),
@@ -56,74 +68,120 @@ def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, 
     }
 
 
-def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[tuple[Problem, Solution, float, int]], float]:
-    """One episode by `predict`: each step's problem, solution, reward and switches, and the time taken."""
-    env = SimDownlinkEnv(trial.scenario)
-    env.np_random = _stream(trial.seed, trial.drop, _EPISODE)
-    if hasattr(agent, "bind"):
-        agent.bind(env)
-    steps, state, seconds = [], None, 0.0
-    began = time.perf_counter()
-    observation, _ = env.reset(options={"problem": problem})
-    for step in range(trial.scenario.episode_steps):
-        action, state = agent.predict(
-            observation, state=state, episode_start=np.array([step == 0]), deterministic=False
-        )
-        chosen_at = time.perf_counter()
-        observation, reward, _, _, info = env.step(action)
-        # With still users the env's step is part of the search. In a tracking episode it is the world.
-        seconds += (chosen_at if trial.scenario.tracking else time.perf_counter()) - began
-        steps.append((env.problem, env.episode.solution(), reward, info["switches"]))
-        began = time.perf_counter()
-    return steps, seconds
+class Step(NamedTuple):
+    """What one step of an episode came to, by the env itself and not by any wrapper."""
+
+    problem: Problem
+    solution: Solution
+    switches: int
 
 
-def _warm_up(agent: Agent, scenario: Scenario) -> None:
-    """Load the compiled kernels on a tiny problem, so that the first timing is like the others."""
+def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[Step], float]:
+    """One episode by `predict`, and the time taken."""
+    if isinstance(agent, Wrapped):
+        env = agent.env_for(trial.scenario)
+        player, predict = agent.model, agent.predict
+    else:
+        env = SimDownlinkEnv(trial.scenario.replace(**dict.fromkeys(getattr(agent, "needs", ()), True)))
+        player, predict = agent, functools.partial(agent.predict, deterministic=False)
+    base: Any = env.unwrapped
+    base.np_random = _stream(trial.seed, trial.drop, _EPISODE)
+    if hasattr(player, "bind"):
+        player.bind(env)
+    steps: list[Step] = []
+    state, over, clock = None, False, Stopwatch()
+    # With still users the env's step is part of the search. In a tracking episode it is the world.
+    world = Stopwatch() if trial.scenario.tracking else clock
+    with clock.running():
+        observation, _ = env.reset(options={"problem": problem})
+    while not over:
+        with clock.running():
+            action, state = predict(observation, state=state, episode_start=np.array([not steps]))
+        with world.running():
+            observation, _, terminated, truncated, _ = env.step(action)
+        steps.append(Step(base.problem, base.episode.solution(), base.episode.switches))
+        over = terminated or truncated
+    return steps, clock.seconds
+
+
+def _warm_up(agent: Any, scenario: Scenario) -> None:
+    """Use the scorer, and an agent of ours, on a tiny problem, so that the first timing is like the others."""
     key = (type(agent), scenario.bits is None, scenario.objective)
     if key not in _warmed:
         _warmed.add(key)
         with contextlib.suppress(Exception):  # if it matters, the trial itself will fail and say so
-            agent.reseeded(0).solve(Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None), 0))
+            tiny = Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None, stack=None), 0)
+            Episode(tiny, np.random.default_rng(0)).observe()
+            if isinstance(agent, Agent):
+                agent.reseeded(0).solve(tiny)
 
 
-def _measure(trial: Trial) -> dict[str, Any]:
-    seed, agent = int(_stream(trial.seed, trial.drop, _AGENT).integers(2**32)), trial.agent
-    if isinstance(agent, Agent):
-        _warm_up(agent, trial.scenario)
-        agent = agent.reseeded(seed)
-    elif hasattr(agent, "set_random_seed"):
-        agent.set_random_seed(seed)
-    problem = evaluation_problem(trial.scenario, trial.seed, trial.drop, trial.channels)
-    fading = _stream(trial.seed, trial.drop, _FADING)
-    history: Any = []
-    if trial.scenario.tracking:
-        steps, seconds = _play(trial, agent, problem)
-        draws = max(64, ERGODIC_DRAWS // len(steps))
-        each = [_figures(now, chosen, fading, draws) | {"reward": r, "switches": n} for now, chosen, r, n in steps]
-        figures = {key: float(np.mean([step[key] for step in each])) for key in each[0]}
-        (problem, solution, _, _), history = steps[-1], [step[2] for step in steps]
-        seconds /= len(steps)
-    else:
-        if hasattr(agent, "solve"):
-            given, began = copy.copy(problem), time.perf_counter()
+def _track(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
+    """Means over an episode of moving users, with the arrays of its last step."""
+    steps, seconds = _play(trial, agent, problem)
+    draws = max(_LEAST_DRAWS, ERGODIC_DRAWS // len(steps))
+    rewards = [step.solution.objective - trial.scenario.switch_cost * step.switches for step in steps]
+    each = [_figures(step.problem, step.solution, fading, draws) | {"switches": step.switches} for step in steps]
+    figures = {key: float(np.mean([step[key] for step in each])) for key in each[0]}
+    last = _arrays(steps[-1].problem, steps[-1].solution, rewards)
+    return figures | {"reward": float(np.mean(rewards)), "seconds": seconds / len(steps)} | last
+
+
+def _search(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
+    """One solve, or the best step of one episode."""
+    if hasattr(agent, "solve"):
+        given, clock = copy.copy(problem), Stopwatch()
+        with clock.running():
             answer = agent.solve(given)
-            seconds = time.perf_counter() - began
-            history = getattr(answer, "history", history)
-            solution = problem.score(getattr(answer, "configuration", answer))
-        else:
-            steps, seconds = _play(trial, agent, problem)
-            history = np.maximum.accumulate([step[1].objective for step in steps])
-            solution = steps[int(np.argmax(history))][1]
-        figures = _figures(problem, solution, fading, ERGODIC_DRAWS)
-    return figures | {
-        "seconds": seconds,
+        seconds, history = clock.seconds, getattr(answer, "history", [])
+        solution = problem.score(getattr(answer, "configuration", answer))
+    else:
+        steps, seconds = _play(trial, agent, problem)
+        history = np.maximum.accumulate([step.solution.objective for step in steps])
+        solution = problem.score(steps[int(np.argmax(history))].solution.configuration)
+    return (
+        _figures(problem, solution, fading, ERGODIC_DRAWS) | {"seconds": seconds} | _arrays(problem, solution, history)
+    )
+
+
+def _replay(replay: Replay, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
+    """The loss is in the objective, or in the sum rate if the objective itself has changed."""
+    old, new, stored = replay.scenario, problem.scenario, replay.row
+    if replay.configuration is None:
+        return {"error": stored["error"]}
+    solution = problem.score(replay.configuration)
+    row = _figures(problem, solution, fading, ERGODIC_DRAWS) | {"seconds": stored["seconds"]}
+    figure = "objective" if (old.objective, old.weights) == (new.objective, new.weights) else "sum_rate"
+    unknown = [f for f in new.flaws if getattr(old, f) != getattr(new, f) or f in stored.get("ignores", ())]
+    row |= {"original": stored[figure], "loss": stored[figure] - row[figure]} | _arrays(problem, solution, [])
+    return row | ({"ignores": unknown} if unknown else {})
+
+
+def _arrays(problem: Problem, solution: Solution, history: Any) -> dict[str, Any]:
+    return {
         "user_rates": solution.user_rates.tolist(),
         "powers": solution.powers.tolist(),
         "positions": None if problem.positions is None else problem.positions.tolist(),
         "phases" if solution.codes is None else "codes": solution.configuration.tolist(),
         "history": np.round(history, 6).tolist(),
     }
+
+
+def _measure(trial: Trial) -> dict[str, Any]:
+    seed, agent = int(_stream(trial.seed, trial.drop, _AGENT).integers(2**32)), trial.agent
+    problem = evaluation_problem(trial.scenario, trial.seed, trial.drop, trial.channels)
+    fading = _stream(trial.seed, trial.drop, _FADING)
+    if isinstance(agent, Replay):
+        return _replay(agent, problem, fading)
+    _warm_up(agent, trial.scenario)
+    player = agent.model if isinstance(agent, Wrapped) else agent
+    if isinstance(agent, Agent):
+        agent = agent.reseeded(seed)
+    elif hasattr(player, "set_random_seed"):
+        player.set_random_seed(seed)
+    ignored = list(player.ignores(trial.scenario)) if hasattr(player, "ignores") else []
+    row = (_track if trial.scenario.tracking else _search)(trial, agent, problem, fading)
+    return row | ({"ignores": ignored} if ignored else {})
 
 
 def run_trial(trial: Trial) -> dict[str, Any]:

@@ -77,7 +77,9 @@ class SteeringPolicy(ActorCriticPolicy):
         self.critic = nn.Sequential(
             nn.Linear(SITUATION, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
         )
-        self.optimizer = torch.optim.Adam([*self.shared.parameters(), *self.critic.parameters()], lr_schedule(1), eps=1e-5)
+        self.optimizer = torch.optim.Adam(
+            [*self.shared.parameters(), *self.critic.parameters()], lr_schedule(1), eps=1e-5
+        )
 
     def _distributions(self, obs: Tensor) -> tuple[torch.distributions.Normal, Tensor]:
         """The steering's distribution, and the log chances of the groups. Without a choice, the first has them all."""

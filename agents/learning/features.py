@@ -18,6 +18,7 @@ MOVES = 4
 """Stay, one code along the pull, one code against it, or the best longer shift."""
 TWO_CODES = 0
 """Index of the global feature that is 1 when only the first two moves exist."""
+LIMIT = 6.0
 MAX_TURN = 0.5
 """The largest move of a continuous phase, in radians."""
 

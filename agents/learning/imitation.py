@@ -23,7 +23,9 @@ def demonstrate(
     features: list[np.ndarray] = []
     labels: list[np.ndarray] = []
     for index in range(first := int(rng.integers(1000)), first + count):
-        env = Practice(plan.scenario(index), plan.drops, 0.0)
+        env = Practice(
+            plan.scenario(index).replace(**dict.fromkeys(getattr(teacher, "needs", ()), True)), plan.drops, 0.0
+        )
         seen, _ = env.reset(seed=int(rng.integers(2**32)))
         memory: dict[str, Any] = {}
         while not env.episode.over and len(labels) < count:

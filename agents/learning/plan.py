@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Agent
-from sim_env.errors import InputError, require_known, require_real, require_whole
+from sim_env.errors import InputError, require_real, require_whole, resolve_name
 from sim_env.physics.channels import Channels
 from sim_env.scenario import Scenario
 
+POLICIES = ("atom", "belief")
 CODE_ALGOS = ("ppo", "a2c")
 PHASE_ALGOS = ("sac", "td3")
 _USUAL_STEPS = {"ppo": 200_000, "a2c": 200_000, "sac": 20_000, "td3": 20_000}
@@ -40,18 +41,24 @@ class Training:
     """At the start of reinforcement learning. It falls to a tenth."""
     discount: float | None = None
     """By default 0.99, or 0.9 where the whole episode counts."""
+    policy: str = "atom"
+    """atom, which moves codes by their sensitivities, or belief, which steers message passing and has no teacher."""
 
     def resolved(self, scenario: Scenario) -> "Training":
         """Checked, and with the defaults that depend on the scenario filled in."""
         fitting = PHASE_ALGOS if scenario.bits is None else CODE_ALGOS
-        algo = fitting[0] if self.algo is None else self.algo
-        require_known("algo", algo, CODE_ALGOS + PHASE_ALGOS)
+        algo = resolve_name("algo", fitting[0] if self.algo is None else self.algo, CODE_ALGOS + PHASE_ALGOS)
+        policy = resolve_name("policy", self.policy, POLICIES)
+        if policy == "belief" and scenario.bits is None:
+            raise InputError("the belief policy chooses codes, and cannot train with bits=None")
+        if policy == "belief" and (self.teacher or "none").lower() not in ("none", Training.teacher):
+            raise InputError("the belief policy starts as belief-greedy, and takes no teacher")
         if algo not in fitting:
             raise InputError(f"{algo} cannot train with bits={scenario.bits}; use {' or '.join(fitting)}")
         discount = (0.9 if scenario.tracking else 0.99) if self.discount is None else self.discount
         return Training(
             algo,
-            self.teacher or "none",
+            "none" if policy == "belief" else self.teacher or "none",
             require_whole("labels", self.labels, 1, 10**6),
             require_whole("rounds", self.rounds, 1, 1000),
             require_whole("steps", _USUAL_STEPS[algo] if self.steps is None else self.steps, 0, 10**10),
@@ -59,6 +66,7 @@ class Training:
             require_whole("envs", self.envs, 1, 1024),
             require_real("learning_rate", self.learning_rate, 1e-8, 1),
             require_real("discount", discount, 0, 0.9999),
+            policy,
         )
 
 

@@ -123,11 +123,21 @@ def load_policy(
     path: str | Path, seed: int | None = None, steps: int | None = None, iterations: int | None = None
 ) -> Policy | BeliefPolicy:
     """Whichever kind of policy a run folder or a weights file holds. Only a belief policy takes `iterations`."""
-    weights, about = _read(path)
+    return policy_from(*_read(path), seed, steps, iterations)
+
+
+def policy_from(
+    weights: dict[str, np.ndarray],
+    about: dict[str, Any],
+    seed: int | None = None,
+    steps: int | None = None,
+    iterations: int | None = None,
+) -> Policy | BeliefPolicy:
+    """The kind of policy that `about` names."""
     if about.get("policy") == "belief":
         return BeliefPolicy(weights, about, seed, steps, USUAL_ITERATIONS if iterations is None else iterations)
     if iterations is not None:
-        raise InputError(f"iterations is an option of belief policies, and {path} holds a per-atom one")
+        raise InputError("iterations is an option of belief policies, and this is a per-atom one")
     return Policy(weights, about, seed, steps)
 
 

@@ -1,6 +1,5 @@
 """The env as the policy meets it in training: its features, its moves, and a shaped reward."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,43 +7,63 @@ import numpy as np
 from gymnasium import spaces
 
 from agents.learning import features
+from agents.runs import grids
+from sim_env.env import SimDownlinkEnv
 from sim_env.episode import Episode
-from sim_env.observation import checked_action
-from sim_env.physics.channels import Channels
+from sim_env.files.channels import ChannelSource
+from sim_env.observation import Observation
 from sim_env.scenario import Scenario
 
 LONE_WEIGHT = 6.0
 """A lone user's rate moves far less than a group's. Its rewards are scaled up, so both are learnt."""
+_LATENESS = 4  # the true objective takes over with this power of the progress
 
 
-class Practice(gym.Env[np.ndarray, np.ndarray]):
-    """Episodes of one scenario, whose reward is the change of a potential.
+class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
+    """The env of the per-atom policy: it shows `features`, takes one move for each atom, and shapes the reward.
 
-    With still users the potential is the shortlist's rate at first, and the best true objective at the
-    end. The true objective alone would teach serving one user: it hides a group until that is nearly solved.
-    In a tracking episode it is the objective, and the switching cost is scaled to match.
+    The reward is the change of a potential. With still users that is the shortlist's rate at first, and the best
+    true objective at the end. The true objective alone would teach serving one user: it hides a group until that
+    is nearly solved. In a tracking episode it is the objective, and the switching cost is scaled to match.
+
+    Args:
+        scenario: A `Scenario`, or an env id.
+        drops: Your own channels, as `gym.make` takes them.
+        discount: The learner's, which says for how long a switch pays off.
     """
 
-    def __init__(self, scenario: Scenario, drops: Sequence[Channels] | None, discount: float) -> None:
-        self.scenario, self.drops, self.discount = scenario, drops, discount
-        size = scenario.total_atoms
+    def __init__(
+        self, scenario: Scenario | str = "SIM-Downlink-v0", drops: ChannelSource | None = None, discount: float = 0.99
+    ) -> None:
+        self._whole = SimDownlinkEnv(grids.as_scenario(scenario), drops, sensitivity=True)
+        super().__init__(self._whole)
+        self.scenario, self.drops, self.discount = self._whole.scenario, drops, discount
+        size = self.scenario.total_atoms
         length = features.GLOBAL_FEATURES + size * features.ATOM_FEATURES
-        self.observation_space = spaces.Box(-6.0, 6.0, (length,), np.float32)
+        self.observation_space = spaces.Box(-features.LIMIT, features.LIMIT, (length,), np.float32)
         continuous = spaces.Box(-1.0, 1.0, (size,), np.float32)
-        self.action_space = continuous if scenario.bits is None else spaces.MultiDiscrete([features.MOVES] * size)
+        self.action_space = continuous if self.scenario.bits is None else spaces.MultiDiscrete([features.MOVES] * size)
+
+    @classmethod
+    def around(cls, env: Any) -> "Practice":
+        """One for the scenario of another env."""
+        return cls(env.unwrapped.scenario)
+
+    @property
+    def episode(self) -> Episode:
+        """The episode under way."""
+        return self._whole.episode
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start on a new training drop."""
-        super().reset(seed=seed)
-        self.episode = Episode.draw(self.scenario, self.np_random, drops=self.drops)
+        """Start on a new drop."""
+        seen, info = self.env.reset(seed=seed, options=options)
         self._memory: dict[str, Any] = {}
         self._best = -np.inf
-        self._look()
-        return self.inputs.features, {}
+        self._look(seen)
+        return self.inputs.features, info
 
-    def _look(self) -> None:
+    def _look(self, seen: Observation) -> None:
         episode, scenario = self.episode, self.scenario
-        seen = episode.observe()
         self.inputs = features.inputs(seen, self._memory)
         now = episode.score.objective
         self._best = max(self._best, now)
@@ -55,15 +74,15 @@ class Practice(gym.Env[np.ndarray, np.ndarray]):
         if scenario.objective == "sum-rate":
             now = float(episode.problem.weights @ seen["shortlist_rates"])
             weight /= float(np.mean(scenario.weights)) if scenario.weights else 1.0
-        late = (episode.steps / scenario.episode_steps) ** 4
+        late = (episode.steps / scenario.episode_steps) ** _LATENESS
         self._potential = weight * ((1 - late) * now + late * self._best)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Make one move with each atom. The features hold the time left, so the end is terminal."""
         episode, before = self.episode, self._potential
-        episode.advance(checked_action(self.scenario, self.inputs.action(action)))
-        self._look()
+        seen, _, _, _, info = self.env.step(self.inputs.action(action))
+        self._look(seen)
         # A change of the objective pays off at every step that is left, and a switch is paid for once.
         horizon = (1 - self.discount ** (self.scenario.episode_steps - episode.steps + 1)) / (1 - self.discount)
         reward = self._potential - before - self.scenario.switch_cost * episode.switches / horizon
-        return self.inputs.features, reward, episode.over, False, {}
+        return self.inputs.features, reward, episode.over, False, info

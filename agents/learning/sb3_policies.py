@@ -1,16 +1,17 @@
 """The per-atom network as Stable-Baselines3 policies, for PPO and A2C, and for SAC and TD3."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
+from stable_baselines3.common.distributions import CategoricalDistribution, Distribution
 from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
 from stable_baselines3.sac import policies as sac
 from stable_baselines3.td3 import policies as td3
 from torch import Tensor, nn
 
 from agents.learning import network
-from agents.learning.features import ATOM_FEATURES, GLOBAL_FEATURES
+from agents.learning.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES
 from agents.learning.policy import output_count
 
 _CRITIC_LEARNING_RATE = 2e-3
@@ -20,6 +21,34 @@ _WARM_UP = 100  # updates
 def _parameters(outputs: int, inputs: int = ATOM_FEATURES) -> nn.ParameterDict:
     rng = np.random.default_rng(int(torch.randint(2**31, ())))
     return nn.ParameterDict({k: torch.from_numpy(v) for k, v in network.initial_weights(outputs, rng, inputs).items()})
+
+
+def _adjust_learning_rates(optimiser: Any, *_: Any) -> None:
+    """The critic learns faster, and the actor waits for it, so as not to lose what it has imitated."""
+    actor, critic = optimiser.param_groups
+    updates = float(optimiser.state.get(critic["params"][0], {}).get("step", 0))
+    actor["scheduled_lr"] = actor["lr"]
+    actor["lr"] *= min(1.0, (updates + 1) / _WARM_UP) ** 2
+    critic["lr"] = _CRITIC_LEARNING_RATE
+
+
+def _restore_learning_rate(optimiser: Any, *_: Any) -> None:
+    optimiser.param_groups[0]["lr"] = optimiser.param_groups[0].pop("scheduled_lr")
+
+
+class _Moves(CategoricalDistribution):
+    """All the atoms' moves as one distribution."""
+
+    def __init__(self) -> None:
+        super().__init__(MOVES)
+
+    def proba_distribution(self, action_logits: Tensor) -> Self:
+        each = torch.distributions.Categorical(logits=action_logits.swapaxes(1, 2), validate_args=False)
+        self.distribution = torch.distributions.Independent(each, 1, validate_args=False)  # type: ignore[assignment]
+        return self
+
+    def mode(self) -> Tensor:
+        return self.distribution.mode
 
 
 class MovePolicy(ActorCriticPolicy):
@@ -32,15 +61,12 @@ class MovePolicy(ActorCriticPolicy):
         )
         groups = [{"params": part.parameters()} for part in (self.shared, self.critic)]
         self.optimizer = torch.optim.Adam(groups, lr_schedule(1), eps=1e-5)
+        self.optimizer.register_step_pre_hook(_adjust_learning_rates)
+        self.optimizer.register_step_post_hook(_restore_learning_rate)
 
-        def set_learning_rates(optimiser: Any, *_: Any) -> None:
-            """The critic learns faster, and the actor waits for it, so as not to lose what it has imitated."""
-            actor, critic = optimiser.param_groups
-            updates = float(optimiser.state.get(critic["params"][0], {}).get("step", 0))
-            actor["lr"] = lr_schedule(1) * min(1.0, (updates + 1) / _WARM_UP) ** 2
-            critic["lr"] = _CRITIC_LEARNING_RATE
-
-        self.optimizer.register_step_pre_hook(set_learning_rates)
+    def get_distribution(self, obs: Any) -> Distribution:
+        """For algorithms that compare distributions, such as TRPO."""
+        return _Moves().proba_distribution(self._log_probabilities(obs))
 
     def _log_probabilities(self, features: Any) -> Tensor:
         return network.move_log_probabilities(torch, self.shared, features)

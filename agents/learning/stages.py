@@ -18,15 +18,18 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from agents.learning import imitation
+from agents.learning.belief_training import BeliefPractice, SteeringPolicy
 from agents.learning.plan import Plan, State
-from agents.learning.policy import Policy
+from agents.learning.policy import policy_from
 from agents.learning.practice import Practice
 from agents.learning.sb3_policies import MovePolicy, SacTurnPolicy, Td3TurnPolicy
+from agents.stepping import SteppingAgent
 from sim_env.episode import Episode
 from sim_env.errors import InputError
 
 VALIDATION_EPISODES = 30
 _ROLLOUT = 128
+_LAMBDA, _BELIEF_LAMBDA = 0.9, 0.97  # the choice of a group shows its worth many steps later
 
 
 def require_device(device: str) -> None:
@@ -42,13 +45,15 @@ def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14)
     """The Stable-Baselines3 algorithm with the per-atom policy, for a stage of `steps` steps."""
     training = plan.training
     count = max(training.envs, len(plan.scenarios))
+    belief = training.policy == "belief"
+    practice: Any = BeliefPractice if belief else Practice
     env = DummyVecEnv(
-        [functools.partial(Practice, plan.scenario(i), plan.drops, training.discount or 0.0) for i in range(count)]
+        [functools.partial(practice, plan.scenario(i), plan.drops, training.discount or 0.0) for i in range(count)]
     )
     common = {"learning_rate": learning_rate, "gamma": training.discount, "seed": seed, "device": plan.device}
     rollout = min(_ROLLOUT, max(2, steps // count))
     # The critic's gradient is far larger than the actor's, and clipping their sum would starve the actor.
-    on_policy: dict[str, Any] = {**common, "gae_lambda": 0.9, "max_grad_norm": 100}
+    on_policy: dict[str, Any] = {**common, "gae_lambda": _BELIEF_LAMBDA if belief else _LAMBDA, "max_grad_norm": 100}
     off_policy: dict[str, Any] = {
         **common,
         "buffer_size": 4096,
@@ -56,12 +61,13 @@ def build_model(plan: Plan, seed: int, learning_rate: float, steps: int = 2**14)
         "learning_starts": 0,
         "gradient_steps": 2,
     }
+    policy = SteeringPolicy if belief else MovePolicy
     model: Any
     if training.algo == "ppo":
         batch = count * rollout // (8 if rollout == _ROLLOUT else 1)
-        model = PPO(MovePolicy, env, n_steps=rollout, batch_size=batch, n_epochs=3, **on_policy)
+        model = PPO(policy, env, n_steps=rollout, batch_size=batch, n_epochs=3, **on_policy)
     elif training.algo == "a2c":
-        model = A2C(MovePolicy, env, n_steps=16, use_rms_prop=False, normalize_advantage=True, **on_policy)
+        model = A2C(policy, env, n_steps=16, use_rms_prop=False, normalize_advantage=True, **on_policy)
     elif training.algo == "sac":
         model = SAC(SacTurnPolicy, env, ent_coef=1e-5, **off_policy)
     else:
@@ -113,12 +119,12 @@ def weights_of(state: State) -> dict[str, np.ndarray]:
     return {name.removeprefix("weights/"): v for name, v in state.arrays.items() if name.startswith("weights/")}
 
 
-def _validate(plan: Plan, policy: Policy) -> float:
+def _validate(plan: Plan, policy: SteppingAgent) -> float:
     """Mean result on fixed drops from the training side, the same for every seed."""
     results = []
     count = max(1, VALIDATION_EPISODES // (5 if plan.scenarios[0].tracking else 1))  # those take far longer
     for index in range(count):
-        scenario = plan.scenario(index * len(plan.scenarios) // count)
+        scenario = plan.scenario(index * len(plan.scenarios) // count).replace(**dict.fromkeys(policy.needs, True))
         episode = Episode.draw(scenario, np.random.default_rng(index), drops=plan.drops)
         results.append(policy.mean_reward(episode) if scenario.tracking else policy.solve(episode.problem).objective)
     return float(np.mean(results))
@@ -162,11 +168,12 @@ def advance(work: tuple[Plan, State]) -> State:
             imitation.fit(model.policy, demonstrations, rng)
             _set_weights(model, model.policy.shared.state_dict())
     state = State(state.seed, _arrays(model), state.curve, demonstrations)
+    about = {"continuous": plan.scenarios[0].bits is None, "policy": training.policy}
     row = {
         "stage": training.algo if steps else "imitation" if stage else "start",
         "labels": len(demonstrations["labels"]) if stage and not steps else last["labels"],
         "steps": last["steps"] + model.num_timesteps,
-        "validation": _validate(plan, Policy(weights_of(state), {"continuous": plan.scenarios[0].bits is None}, 0)),
+        "validation": _validate(plan, policy_from(weights_of(state), about).reseeded(0)),
         "seconds": last["seconds"] + time.perf_counter() - began,
     }
     return state._replace(curve=[*state.curve, row])

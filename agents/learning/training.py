@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from agents import registry
-from agents.runs import folders, grids
 from agents.base import MAX_SEED
 from agents.learning import features
 from agents.learning.plan import Plan, State, Training
-from agents.learning.policy import POLICY_FILE, Policy
+from agents.learning.policy import POLICY_FILE, policy_from, training_record
+from agents.runs import folders, grids
 from agents.runs.workers import Workers
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
@@ -33,6 +33,7 @@ _FILES = (
     POLICY_FILE,
     "curve.*",
     "scenario.toml",
+    "scenario.stack.npz",
     "tensorboard/events.*",
 )
 
@@ -50,8 +51,8 @@ class _RunFolder:
     def __init__(self, path: Path, plan: Plan, settings: dict[str, Any], tensorboard: bool) -> None:
         self.path, self.plan, self.settings, self.tensorboard = path, plan, settings, tensorboard
         self.about = {
-            "continuous": plan.scenarios[0].bits is None,
-            "objectives": sorted({scenario.objective for scenario in plan.scenarios}),
+            **training_record(plan.scenarios),
+            "policy": plan.training.policy,
             "channels": settings["channels"],
             "settings": {key: value for key, value in settings.items() if key != "channels"},
         }
@@ -69,9 +70,9 @@ class _RunFolder:
         return state
 
     def save(self, state: State, weights: dict[str, np.ndarray]) -> None:
-        from agents.evaluation.figures import save_learning_curve  # Matplotlib is slow to load
+        from agents.learning.curve import save_learning_curve  # Matplotlib is slow to load
 
-        policy, row = Policy(weights, self.about), state.curve[-1]
+        policy, row = policy_from(weights, self.about), state.curve[-1]
         if row["stage"] == "imitation":
             policy.save(self.path / IMITATION_FILE)
             if self.plan.teacher is not None:
@@ -125,9 +126,8 @@ def train(
     """
     base = grids.as_scenario(scenario)
     scenarios = grids.expand(base, mix or {})
-    if len({(each.total_atoms, each.bits is None, each.tracking) for each in scenarios}) > 1:
-        raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")
     training = (training or Training()).resolved(scenarios[0])
+    _require_agreement(training, scenarios)
     several = isinstance(seed, Sequence)
     seeds = [require_whole("seed", each, 0, MAX_SEED) for each in (seed if isinstance(seed, Sequence) else [seed])]
     if not seeds or len(set(seeds)) < len(seeds):
@@ -139,10 +139,11 @@ def train(
     drops = None if channels is None else drops_for(scenarios[0], channels)
     given = {} if demonstrations is None else _read_demonstrations(Path(demonstrations), scenarios[0])
     teacher = None if given or training.teacher.lower() == "none" else registry.make(training.teacher)
-    first = None if start is None else registry.make(start)
-    if first is not None and not isinstance(first, Policy):
-        raise InputError(f"start must be a policy, and {start} is a solver; it can be the teacher")
-    _require_memory(training, scenarios)
+    first = None if start is None else _starting_policy(start, training)
+    if given and training.policy == "belief":
+        raise InputError("the belief policy takes no demonstrations")
+    if training.policy == "atom":
+        _require_memory(training, scenarios)
     for each in scenarios:
         stack_of(each)
         drops = drops and drops_for(each, drops)
@@ -157,7 +158,7 @@ def train(
         stages.require_device(device)
     settings = {
         "scenario": dataclasses.asdict(base),
-        "mix": {name: [getattr(each, name) for each in scenarios] for name in mix or {}},
+        "mix": {name: [grids.plain(getattr(each, name)) for each in scenarios] for name in mix or {}},
         "training": dataclasses.asdict(training),
         "channels": [*map(fingerprint, drops or ()), *(first.about.get("channels", ()) if first else ())],
         "start": digest(weights)[:16] if weights else None,
@@ -169,10 +170,13 @@ def train(
         for number in seeds:
             path = Path(out) / f"seed-{number}" if several else Path(out)
             manifest = folders.manifest({**settings, "seed": number}, command)
-            held.enter_context(folders.claim(path, "run", manifest, _FILES, resume=resume, overwrite=overwrite))
+            claim = folders.claim(path, "run", manifest, _FILES, resume=resume, overwrite=overwrite)
+            manifest = held.enter_context(claim)
             save_scenario(base, path / "scenario.toml")
             runs[number] = _RunFolder(path, plan, manifest["settings"], tensorboard)
             states.append(runs[number].load(State(number, weights, [], given)))
+            if len(states[-1].curve) < plan.stages:
+                folders.note_versions(path, "run", manifest, kept=bool(states[-1].curve))
         while work := [(plan, state) for state in states if len(state.curve) < plan.stages]:
             states = []
             for state in pool.map(stages.advance, work):
@@ -181,6 +185,21 @@ def train(
                 if on_stage:
                     on_stage(state, plan.stages)
     return [run.path for run in runs.values()]
+
+
+def _require_agreement(training: Training, scenarios: Sequence[Scenario]) -> None:
+    sizes = {each.total_atoms for each in scenarios} if training.policy == "atom" else set()
+    if len(sizes) > 1 or len({(each.bits is None, each.tracking) for each in scenarios}) > 1:
+        raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")
+
+
+def _starting_policy(start: str | Path, training: Training) -> Any:
+    first = registry.make(start)
+    if not isinstance(first, registry.POLICIES):
+        raise InputError(f"start must be a policy, and {start} is a solver; it can be the teacher")
+    if (kind := first.about.get("policy", "atom")) != training.policy:
+        raise InputError(f"{start} is a policy of another kind; train it with --policy {kind}")
+    return first
 
 
 def _require_memory(training: Training, scenarios: Sequence[Scenario]) -> None:

@@ -1,6 +1,7 @@
 """Output folders: what made one, and the guard that keeps an earlier run from being overwritten."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import platform
@@ -11,9 +12,15 @@ from typing import Any
 
 from sim_env.errors import InputError
 from sim_env.files.storage import format_name, read_json, write_json
+from sim_env.scenario import Scenario
 
 SETTINGS_FILE = "settings.json"
 _LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
+_DEFAULTS = {"scenario": dataclasses.asdict(Scenario()), "training": {"policy": "atom"}}
+"""A setting that an older folder does not name had no other value then than this."""
+_DERIVED = "optimises"  # it follows from the agent, and grows as objectives are added
+_THEN = ", then "
+_LONGEST_VALUE = 80
 
 
 def versions() -> dict[str, str]:
@@ -30,14 +37,42 @@ def manifest(settings: dict[str, Any], command: str | None) -> dict[str, Any]:
     return json.loads(json.dumps({"settings": settings, "command": command, "versions": versions()}))
 
 
+def note_versions(folder: Path, kind: str, stored: dict[str, Any], kept: bool) -> dict[str, Any]:
+    """Record today's versions in a folder that gets more work. If earlier work is `kept`, so are its versions."""
+    earlier, found = stored["versions"] if kept else {}, {}
+    for name, version in (earlier | versions()).items():
+        before = earlier.get(name, version)
+        found[name] = before if before.split(_THEN)[-1] == version else before + _THEN + version
+    if found != stored["versions"]:
+        write_json(folder / SETTINGS_FILE, kind, stored | {"versions": found})
+    return stored | {"versions": found}
+
+
+def _peek(folder: Path) -> dict[str, Any]:
+    """A folder's manifest, or nothing if it has none that can be read."""
+    with contextlib.suppress(OSError, ValueError, TypeError, RecursionError):
+        return dict(json.loads((folder / SETTINGS_FILE).read_bytes()))
+    return {}
+
+
+def stored_settings(folder: Path) -> dict[str, Any]:
+    """The settings that a folder was begun with, if there are any."""
+    return _peek(folder).get("settings", {})
+
+
+def _brief(value: Any) -> str:
+    return text if len(text := repr(value)) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "..."
+
+
 def _differences(old: Any, new: Any, name: str = "settings") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
+        old = {key: value for key, value in _DEFAULTS.get(name, {}).items() if key in new} | old
         if old.keys() != new.keys():
             yield f"{name} were {list(old)}, now {list(new)}"
-        for key in old.keys() & new.keys():
+        for key in (old.keys() & new.keys()) - {_DERIVED}:
             yield from _differences(old[key], new[key], key)
     elif old != new:
-        yield f"{name} was {old!r}, now {new!r}"
+        yield f"{name} was {_brief(old)}, now {_brief(new)}"
 
 
 @contextlib.contextmanager
@@ -81,11 +116,7 @@ def claim(
 
 def _refuse_other_kind(folder: Path, kind: str) -> None:
     """Even with `overwrite`, an evaluation must not take the place of a training run, nor the reverse."""
-    try:
-        found = json.loads((folder / SETTINGS_FILE).read_bytes())["format"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return
-    if found != format_name(kind):
+    if (found := _peek(folder).get("format", format_name(kind))) != format_name(kind):
         raise InputError(f"{folder} holds another kind of run ({found}); choose another --out")
 
 

@@ -1,11 +1,13 @@
 """Grids of scenarios, for sweeps and for the mix that training draws from."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sim_env.errors import InputError
+from sim_env.physics.own_stack import OwnStack
 from sim_env.scenario import Scenario, named_scenario
 
 MAX_POINTS = 100_000
@@ -32,3 +34,8 @@ def expand(scenario: Scenario, grid: Grid) -> list[Scenario]:
 def values_of(scenarios: Sequence[Scenario], grid: Grid) -> dict[str, list[Any]]:
     """The distinct values of each field of the grid, as the scenarios hold them."""
     return {name: list(dict.fromkeys(getattr(scenario, name) for scenario in scenarios)) for name in grid}
+
+
+def plain(value: Any) -> Any:
+    """A setting's value in a form that JSON can hold."""
+    return dataclasses.asdict(value) if isinstance(value, OwnStack) else value

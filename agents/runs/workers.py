@@ -1,8 +1,13 @@
 """Where work runs: in this process, on the local cores, or on a Dask cluster. The results are the same."""
 
 import contextlib
+import hashlib
 import itertools
+import platform
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import joblib
@@ -14,14 +19,37 @@ from sim_env.physics.numerics import SmallMatrices
 Result = TypeVar("Result")
 _RESTARTS = 3
 _CONNECT_SECONDS = 15
+_PATIENCE_SECONDS = 120.0  # for a cluster without workers, which may be starting them
+_POLL_SECONDS = 1.0
+_CODE = ("py", "toml", "safetensors")
+_TURN = threading.RLock()
 
 
 class WorkerError(RuntimeError):
     """The workers keep dying, or the cluster is lost."""
 
 
-def _run(function: Callable[[Any], Result], key: int, item: Any) -> tuple[int, Result]:
-    with SmallMatrices(0):  # rounding depends on the number of BLAS threads, so there is always one
+def _code_digest() -> str:
+    """A SHA-256 of both packages' code, constants and weights, whatever their line ends."""
+    root, total = Path(__file__).parents[2], hashlib.sha256()
+    files = (path for top in ("sim_env", "agents") for kind in _CODE for path in (root / top).rglob(f"*.{kind}"))
+    for name in sorted(path.relative_to(root).as_posix() for path in files):
+        total.update(name.encode() + (root / name).read_bytes().replace(b"\r\n", b"\n"))
+    return total.hexdigest()[:12]
+
+
+CODE = _code_digest()
+"""Taken at import, so it names the code that this process runs even after an upgrade."""
+
+
+def _run(function: Callable[[Any], Result], key: int, item: Any, code: str) -> tuple[int, Result]:
+    """Work takes turns in a process, since PyTorch and SB3 seed global generators."""
+    if code != CODE:
+        raise WorkerError(
+            f"a worker on {platform.node()} runs other project code ({CODE}, and here it is {code}). "
+            "Install the same version everywhere, and restart the workers"
+        )
+    with _TURN, SmallMatrices(0):  # rounding depends on the number of BLAS threads, so there is always one
         return key, function(item)
 
 
@@ -57,7 +85,7 @@ class Workers:
         if self._client is not None:
             return self._on_cluster(function, iter(items))
         if self.count == 1:
-            return (_run(function, 0, item)[1] for item in items)
+            return (_run(function, 0, item, CODE)[1] for item in items)
         return self._on_cores(function, enumerate(items))
 
     def _on_cores(self, function: Callable[[Any], Result], items: Iterator[tuple[int, Any]]) -> Iterator[Result]:
@@ -66,7 +94,7 @@ class Workers:
         def calls() -> Iterator[Any]:
             for key, item in itertools.chain(list(open_items.items()), items):
                 open_items[key] = item
-                yield joblib.delayed(_run)(function, key, item)
+                yield joblib.delayed(_run)(function, key, item, CODE)
 
         deaths = 0
         while True:
@@ -82,21 +110,36 @@ class Workers:
                 if deaths == _RESTARTS:
                     raise WorkerError("the workers keep dying, perhaps for lack of memory; try --workers 1") from error
 
+    def _await_workers(self) -> None:
+        if not self._client.nthreads():
+            print(f"The scheduler has no workers. Waiting {_PATIENCE_SECONDS:g} s for one", file=sys.stderr, flush=True)
+            try:
+                self._client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+            except TimeoutError as error:
+                advice = f"start some with: dask worker {self.scheduler}"
+                raise WorkerError(f"the scheduler at {self.scheduler} has no workers; {advice}") from error
+
     def _on_cluster(self, function: Callable[[Any], Result], items: Iterator[Any]) -> Iterator[Result]:
-        arriving = self._dask.as_completed(loop=self._client.loop)
-
-        def submit(count: int) -> None:
-            for item in itertools.islice(items, count):
-                arriving.add(self._client.submit(_run, function, 0, item, pure=False))
-
+        pending: set[Any] = set()
         try:
-            submit(max(16, 4 * sum(self._client.nthreads().values())))
-            for future in arriving:
-                result = future.result()[1]
-                future.release()
-                submit(1)
-                yield result
-        except InputError:
+            self._await_workers()
+            width = max(16, 4 * sum(self._client.nthreads().values()))
+            while True:
+                new = itertools.islice(items, width - len(pending))
+                pending |= {self._client.submit(_run, function, 0, item, CODE, pure=False) for item in new}
+                if not pending:
+                    return
+                with contextlib.suppress(TimeoutError), self._client.as_current():
+                    self._dask.wait(list(pending), _POLL_SECONDS, "FIRST_COMPLETED")
+                finished = {future for future in pending if future.done()}
+                pending -= finished
+                yield from (future.result()[1] for future in finished)
+                if not finished:
+                    self._await_workers()
+        except (InputError, WorkerError):
             raise
         except Exception as error:
-            raise WorkerError(f"the cluster at {self.scheduler} failed: {type(error).__name__}: {error}") from error
+            raise WorkerError(
+                f"the cluster at {self.scheduler} failed: {type(error).__name__}: {error}. "
+                "Check that its workers run the same version of the project"
+            ) from error

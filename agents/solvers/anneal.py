@@ -89,7 +89,7 @@ class Anneal(Solver):
     def _sweeps(self, problem: Problem, nominal: int) -> int:
         """A sweep costs about L N², so a large stack gets fewer of them."""
         cost = problem.stack.layers * problem.stack.atoms**2 / BUDGET.full_cost
-        return max(2, round(self.effort * nominal / max(1.0, cost) **BUDGET.cost_power))
+        return max(2, round(self.effort * nominal / max(1.0, cost) ** BUDGET.cost_power))
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Race the groups, or under a fair objective serve everyone."""
@@ -107,7 +107,9 @@ class Anneal(Solver):
     def _relaxed(self, annealer: Annealer, codes: IntArray, group: IntArray) -> IntArray:
         """The codes that a gradient climb leads to. With fine codes or many atoms it beats sweeps."""
         problem = annealer.problem
-        found = relax(problem, codes * (2 * np.pi / annealer.levels), group, self._sweeps(problem, BUDGET.climb_iterations))
+        found = relax(
+            problem, codes * (2 * np.pi / annealer.levels), group, self._sweeps(problem, BUDGET.climb_iterations)
+        )
         annealer.record.offer(found)
         return annealer.codes_of(found)
 
@@ -135,7 +137,9 @@ class Anneal(Solver):
             targets = [problem.smooth_target(record.score)]
             if problem.kind == rates.SUM_RATE:
                 targets += [problem.equal_target(group) for group in problem.groups[: BUDGET.tracking_groups]]
-            ramp = BUDGET.tracking_scale * np.geomspace(1, BUDGET.tracking_cooling, self._sweeps(problem, BUDGET.tracking_sweeps))
+            ramp = BUDGET.tracking_scale * np.geomspace(
+                1, BUDGET.tracking_cooling, self._sweeps(problem, BUDGET.tracking_sweeps)
+            )
             for target in targets:
                 plan = schedule_for(problem, int(np.count_nonzero(target.powers)))
                 codes = annealer.sweep(target, annealer.start.copy(), plan.hot * ramp, plan.first_boost * ramp)

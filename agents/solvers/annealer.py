@@ -77,7 +77,10 @@ def schedule_for(problem: Problem, served: int) -> Schedule:
 
 def blend(target: Target, wanted: Target, step: float) -> Target:
     """A target whose weights and powers have gone this share of the way to another's."""
-    weights, powers = (1 - step) * target.weights + step * wanted.weights, (1 - step) * target.powers + step * wanted.powers
+    weights, powers = (
+        (1 - step) * target.weights + step * wanted.weights,
+        (1 - step) * target.powers + step * wanted.powers,
+    )
     return target._replace(weights=weights, powers=powers)
 
 
@@ -138,7 +141,9 @@ class Annealer:
         problem = self.problem
         wave = problem.trace(problem.phasors(self.configuration_of(codes)))
         target = problem.equal_target(group)
-        quarter_turns = code_changes(problem.stack, problem.fast_channels, wave, [target], 4, None, problem.coherent_share)[..., 1::2]
+        quarter_turns = code_changes(
+            problem.stack, problem.fast_channels, wave, [target], 4, None, problem.coherent_share
+        )[..., 1::2]
         stiffness = float(abs(quarter_turns).mean()) / (target.weights[group].mean() or 1.0) / TUNING.usual_turn
         return max(TUNING.least_heat, min(1.0, stiffness**0.5)) * (TUNING.fine_heat if self.levels > 4 else 1.0)
 
@@ -152,7 +157,9 @@ class Annealer:
         problem, plan = self.problem, schedule_for(self.problem, len(group))
         gains = rates.best_gains(problem.stack, problem.channels)[group]
         snr = gains * problem.budget / problem.noise / len(group) ** 2
-        slope = float(np.mean(problem.weights[group] * snr / (TUNING.half_slope_snr + snr))) + 1e-100  # small where rates are
+        slope = (
+            float(np.mean(problem.weights[group] * snr / (TUNING.half_slope_snr + snr))) + 1e-100
+        )  # small where rates are
         temperatures = slope * heat * np.geomspace(plan.hot, plan.cold, sweeps)
         boosts = slope * boost * np.geomspace(plan.first_boost, plan.last_boost, sweeps)
         codes = self.sweep(problem.equal_target(group), codes.copy(), temperatures, boosts)

@@ -1,6 +1,6 @@
 """The WMMSE-ADMM optimiser of Jiao et al.: Algorithm 1 as printed, and the expert built on it."""
 
-import copy
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -9,8 +9,8 @@ from agents.base import Record, Solver
 from agents.solvers.admm import admm_layer
 from sim_env.episode import Episode
 from sim_env.errors import require_real, require_whole
-from sim_env.physics.numerics import ComplexArray, RealArray
-from sim_env.physics.sensitivity import Wave
+from sim_env.physics.numerics import ComplexArray, RealArray, squared
+from sim_env.physics.sensitivity import Wave, code_steps, log_gradient, reach_of
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario
 
@@ -18,6 +18,48 @@ CONTINUATION = (*[0.01] * 12, *np.geomspace(0.1, 1e4, 10), *[np.inf] * 8)
 """The expert's cap on the best user's SNR at each outer iteration."""
 LOW_SNR_PENALTY = 1.0
 """β over `tr(B)/N` while the noise is inflated, or the power is held."""
+
+
+class Lesson(NamedTuple):
+    """How the expert teaches. Each pair runs geometrically over an episode. Found on training drops."""
+
+    cap: tuple[float, float]
+    """On the best user's SNR."""
+    share: tuple[float, float]
+    """Of the atoms that move in a step."""
+
+    def at(self, progress: float) -> tuple[float, ...]:
+        """The cap and the share."""
+        return tuple(first * (last / first) ** progress for first, last in self)
+
+
+GROUP_LESSON = Lesson((0.5, 2000), (0.08, 0.007))
+LONE_LESSON = Lesson((0.01, 0.01), (0.4, 0.02))
+"""A lone user is served at low SNR, where the algorithm does not stall."""
+
+
+def receivers(problem: Problem, gains: RealArray, powers: RealArray, cap: float) -> tuple[RealArray, RealArray]:
+    """For each user, the factor that makes `R_k x_k` into `ρ_k R_k^½ u_k`, and `ρ_k ‖u_k‖²`.
+
+    Args:
+        cap: The noise is inflated until the best user's SNR is at most this.
+    """
+    signal = np.diag(gains) * powers
+    disturbance = (gains - np.diag(np.diag(gains))) @ powers + max(problem.noise, signal.max() / cap)
+    receive = problem.weights * np.sqrt(powers) / disturbance
+    return receive, problem.weights * signal / disturbance / (signal + disturbance)
+
+
+def surrogate_gains(problem: Problem, wave: Wave, powers: RealArray, cap: float, steps: ComplexArray) -> RealArray:
+    """How far `φ^H B φ - 2 Re(d^H φ)` falls when one `φ_n` is multiplied by `1 + step`, for steps (L, N, count)."""
+    stack, channels, fast = problem.stack, problem.channels, problem.fast_channels
+    receive, error_weight = receivers(problem, wave.gains, powers, cap)
+    weights = error_weight[:, None] * powers
+    slopes = channels.row_weights((np.diag(receive * np.sqrt(powers)) - weights).T)
+    linear = log_gradient(stack, channels, wave, slopes)
+    reach = reach_of(stack, fast, wave.phasors)[fast.owner]
+    diagonal = np.einsum("ki,kln,lin->ln", weights * fast.scale[:, None], reach, squared(wave.fields))
+    return 2 * (linear[..., None] * steps).real - diagonal[..., None] * squared(steps)
 
 
 def wmmse_amplitudes(pull: RealArray, price: RealArray, budget: float) -> RealArray:
@@ -70,24 +112,22 @@ class PlainWmmseAdmm(Solver):
             cap: The noise is inflated until the best user's SNR is at most this.
         """
         channels, stack, gains = problem.channels, problem.stack, wave.gains
-        signal = np.diag(gains) * powers
-        noise = max(problem.noise, signal.max() / cap)
         penalty = LOW_SNR_PENALTY if hold or cap <= 1 else self.penalty
-        disturbance = (gains - np.diag(np.diag(gains))) @ powers + noise
-        aim = problem.weights * np.sqrt(powers) / disturbance  # ρ_k R_k^½ u_k is this times R_k x_k
-        caution = problem.weights * signal / disturbance / (signal + disturbance)  # ρ_k ‖u_k‖²
+        receive, error_weight = receivers(problem, gains, powers, cap)
         amplitudes = (
-            np.sqrt(powers) if hold else wmmse_amplitudes(aim * np.diag(gains), caution @ gains, problem.budget)
+            np.sqrt(powers)
+            if hold
+            else wmmse_amplitudes(receive * np.diag(gains), error_weight @ gains, problem.budget)
         )
-        row_caution = channels.row_weights(caution)[:, None]
-        row_aim = channels.row_weights(np.diag(aim)) * wave.responses
+        row_weight = channels.row_weights(error_weight)[:, None]
+        row_receive = channels.row_weights(np.diag(receive)) * wave.responses
         cascades = dict(stack.backward(channels.factor, wave.phasors))
         phasors = wave.phasors.copy()
         arriving = stack.feed * amplitudes[:, None]
         for layer in range(stack.layers):
             behind = cascades[layer].conj()
-            quadratic = (behind.T @ (row_caution * cascades[layer])) * (arriving.conj().T @ arriving)
-            linear = (arriving.conj() * (row_aim @ behind)).sum(axis=0)
+            quadratic = (behind.T @ (row_weight * cascades[layer])) * (arriving.conj().T @ arriving)
+            linear = (arriving.conj() * (row_receive @ behind)).sum(axis=0)
             phasors[layer] = self.solve_layer(quadratic, linear, phasors[layer], problem.levels or 0, penalty)
             arriving = stack.propagate(arriving * phasors[layer])
         return problem.nearest(np.angle(phasors)), amplitudes**2
@@ -122,22 +162,20 @@ class WmmseAdmm(PlainWmmseAdmm):
         self.run(record, start, (np.inf,) * self.iterations)
 
     def suggest(self, episode: Episode) -> np.ndarray:
-        """One outer iteration from today's phases, left continuous, with the power held on the shortlist.
+        """The next configuration of a lesson: a small step on this algorithm's surrogate, for the shortlist.
 
-        The atoms that it turns most move by a code or more, and fewer do as the episode goes on. Rounding
-        every atom would leave nearly all labels at "stay", and finished solutions lie too far from today's.
-        A lone user is served at low SNR, where the algorithm does not stall.
+        ADMM moves a whole layer at once, which no atom's own features can predict. So each atom is given the
+        exact minimiser of its layer's problem with the others held, and only those that gain most move. As in
+        the continuation, the noise is inflated at first.
         """
         assert episode.shortlist is not None
         problem, wave = episode.problem, episode.score.wave
-        powers = problem.guide(episode.score, episode.shortlist).powers
-        progress, lone = episode.steps / episode.scenario.episode_steps, np.count_nonzero(powers) == 1
-        relaxed = copy.copy(problem)
-        relaxed.levels = None
-        phases, _ = self.iterate(relaxed, wave, powers, 0.01 if lone else 0.3 * 100**progress, hold=True)
+        guide = problem.guide(episode.score, episode.shortlist)
+        lesson = LONE_LESSON if np.count_nonzero(guide.powers) == 1 else GROUP_LESSON
+        cap, share = lesson.at(episode.steps / episode.scenario.episode_steps)
         if problem.levels is None:
-            return phases
-        turns = np.angle(np.exp(1j * phases) * wave.phasors.conj())
-        moving = abs(turns) >= np.quantile(abs(turns), 1 - (0.4 if lone else 0.15) * 0.05**progress)
-        turns = moving * np.sign(turns) * np.maximum(abs(turns), 2 * np.pi / problem.levels)
-        return problem.nearest(problem.phases(episode.configuration) + turns)
+            return self.iterate(problem, wave, guide.powers, cap, hold=True)[0]
+        steps = code_steps(problem.responses)[episode.configuration, 1:]
+        gains = surrogate_gains(problem, wave, guide.powers, cap, steps)
+        moving = gains.max(axis=2) >= np.quantile(gains.max(axis=2), 1 - share)
+        return (episode.configuration + moving * (1 + gains.argmax(axis=2))) % problem.levels

@@ -81,7 +81,8 @@ def load_channels(
             raise InputError(f"{name} holds {len(read.array)} drops, and the chosen range leaves none")
     content = "covariances" if read.covariances else f"{read.array.shape[2]} samples"
     words = [
-        f"{name} with shape {stored.shape}" + (f" from {Path(source).name}" if isinstance(source, str | os.PathLike) else ""),
+        f"{name} with shape {stored.shape}"
+        + (f" from {Path(source).name}" if isinstance(source, str | os.PathLike) else ""),
         f"axes {read.axes} ({'complex' if read.array.dtype.kind == 'c' else 'real'} {content}, atoms by {counted})",
         *["conjugated"] * conjugate,
         *[f"scaled by {path_gain_db:g} dB"] * bool(path_gain_db),

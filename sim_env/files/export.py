@@ -18,7 +18,9 @@ from sim_env.scenario import Scenario
 SUFFIXES = (".npz", ".mat", ".csv")
 
 
-def export_solution(solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False, conjugate: bool = False) -> None:
+def export_solution(
+    solution: Solution, scenario: Scenario, file: str | Path, *, overwrite: bool = False, conjugate: bool = False
+) -> None:
     """Write codes, phases, powers, rates and settings, in the format that the file's ending names.
 
     Layer 0 is nearest to the antennas, and atom n is `row * columns + column`. docs/files.md has the layout.

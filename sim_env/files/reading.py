@@ -41,7 +41,9 @@ def only_candidate(variables: Variables, atoms: int) -> tuple[str, Variable]:
     numeric = {name: v for name, v in known.items() if v.numeric and (v.load is None or 0 not in v.shape)}
     arrays = {name: v for name, v in numeric.items() if v.load is None or math.prod(v.shape) > 1} or numeric
     if not arrays:
-        contents = "; ".join(f"{name} holds {v.unusable or 'nothing, and is empty'}" for name, v in list(known.items())[:8])
+        contents = "; ".join(
+            f"{name} holds {v.unusable or 'nothing, and is empty'}" for name, v in list(known.items())[:8]
+        )
         raise InputError(f"it holds no numeric array: {contents or 'it has no variables'}")
     largest = max(arrays.values(), key=lambda variable: math.prod(variable.shape))
     rivals = {name: v for name, v in arrays.items() if not _beside_channels(v, largest, atoms)}

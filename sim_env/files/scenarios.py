@@ -61,7 +61,9 @@ def load_scenario(file: str | Path, **settings: Any) -> Scenario:
 def scenario_text(scenario: Scenario, stack_file: str | None = None) -> str:
     """Every setting, as TOML. An own stack stands in it whole, unless the file that holds it is named."""
     settings = {name: "none" if value is None else value for name, value in dataclasses.asdict(scenario).items()}
-    return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings, **({"stack": stack_file} if stack_file else {})})
+    return tomli_w.dumps(
+        {"format_version": FORMAT_VERSION, **settings, **({"stack": stack_file} if stack_file else {})}
+    )
 
 
 def save_scenario(scenario: Scenario, file: str | Path) -> None:

@@ -216,4 +216,6 @@ def allocate_power(kind: int, weights: RealArray, gains: RealArray, budget: floa
     snr = gains * (budget / noise)
     if kind == MAX_MIN:
         return budget * max_min_shares(snr)
-    return budget * (sum_rate_shares(snr, weights) if kind == SUM_RATE else proportional_fair_shares(snr, weights, kind))
+    return budget * (
+        sum_rate_shares(snr, weights) if kind == SUM_RATE else proportional_fair_shares(snr, weights, kind)
+    )

@@ -83,7 +83,7 @@ class Cursor:
         self._begin_sweep()
 
     def _begin_sweep(self) -> None:
-        """Start afresh from the scorer, so that rounding cannot pile up. Later layers stay as they are until reached."""
+        """Start afresh from the scorer, so that rounding cannot pile up. A layer's columns hold until it is reached."""
         problem = self.problem
         self.score = problem.evaluate(self.codes)
         wave = self.score.wave

@@ -84,8 +84,8 @@ class Beliefs:
 
     def __init__(self, problem: Problem, target: Target, mean: ComplexArray, row_tolerance: float) -> None:
         self.problem, self.served = problem, np.flatnonzero(target.powers)
-        self._slopes = np.maximum(target.weights[self.served], kernels.LEAST_VARIANCE)
-        self._set_link(target, row_tolerance)
+        self._set_factors(row_tolerance)
+        self.aim_at(target)
         responses = problem.responses if problem.levels else ideal_responses(CONTINUOUS_LEVELS)
         self._responses = responses / abs(responses).max()
         gain = squared(self._responses).round(6)
@@ -103,8 +103,8 @@ class Beliefs:
         self._jacobian = np.empty((count, *mean.shape), np.complex64)
         self._root, self._tolerance = np.zeros((count, count), np.complex64), np.zeros(count, np.float32)
 
-    def _set_link(self, target: Target, row_tolerance: float) -> None:
-        """The feed and the factors, scaled to about 1, and each user's noise in those units."""
+    def _set_factors(self, row_tolerance: float) -> None:
+        """The strong rows of each served user's factor, scaled to a top eigenvalue of 1."""
         problem, served = self.problem, self.served
         stack, channels = problem.stack, problem.channels
         self._between, blocks = _real_products(stack), []
@@ -113,16 +113,22 @@ class Beliefs:
             energy = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
             rank = max(1, min(most_rows, np.count_nonzero(energy > row_tolerance * energy[0])))
             blocks.append(channels.block(block)[:rank] / (math.sqrt(energy[0]) or 1.0))
-        feed = stack.feed[served] * np.sqrt(target.powers[served, None])
-        fed = float(squared(feed).sum()) / len(served)
         self._owner = np.repeat(np.arange(len(served)), [len(block) for block in blocks])
         self._victim = np.concatenate([self._owner[self._owner != stream] for stream in range(len(served))])
-        self._arriving = np.empty((stack.layers + 1, *feed.shape), np.complex64)
+        self._arriving = np.empty((stack.layers + 1, len(served), stack.atoms), np.complex64)
         self._behind = np.empty((stack.layers + 1, len(self._owner), stack.atoms), np.complex64)
-        self._arriving[0], self._behind[-2] = feed / math.sqrt(fed), np.concatenate(blocks)
+        self._behind[-2] = np.concatenate(blocks)
+
+    def aim_at(self, target: Target) -> None:
+        """Take on a target's slopes and powers, for the same users. Feed and noise are scaled to a feed of 1."""
+        problem, stack, served = self.problem, self.problem.stack, self.served
+        self._slopes = np.maximum(target.weights[served], kernels.LEAST_VARIANCE)
+        feed = stack.feed[served] * np.sqrt(target.powers[served, None])
+        fed = float(squared(feed).sum()) / len(served)
+        self._arriving[0] = feed / math.sqrt(fed)
         layer_gain = stack.norm**2 * float(squared(problem.responses).max()) * problem.coherence
         self._log_noise = math.log(target.noise / fed) - stack.layers * math.log(layer_gain)
-        self._log_noise -= np.log(channels.strongest[served] + 1e-300)
+        self._log_noise -= np.log(problem.channels.strongest[served] + 1e-300)
 
     def step(self, controls: Controls, refresh: bool = True) -> None:
         """One iteration. The first must refresh."""
@@ -201,6 +207,10 @@ class Beliefs:
     def logits(self) -> RealArray:
         """The log chance of each code, up to a constant for each atom. Shape (L × N, codes)."""
         return self.fields.T @ (self._codes[[0, 1, 3]] * np.array([[2], [2], [-1]], np.float32))
+
+    def soft_phasors(self) -> ComplexArray:
+        """The means, with each layer scaled to the power that codes would have. Shape (L, N)."""
+        return self.mean / np.sqrt(squared(self.mean).mean(axis=1, keepdims=True, dtype=float) + kernels.TINY)
 
     def likeliest(self) -> IntArray | RealArray:
         """Each atom's likeliest code, or phase, shape (L, N)."""

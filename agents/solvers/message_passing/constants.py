@@ -12,7 +12,7 @@ from sim_env.search.grouping import GroupRule
 TUNED_FILE = Path(__file__).with_name("tuned.toml")
 SHORT, LONG = 24, 160
 """The numbers of iterations that each schedule is tuned for. Others blend the two, on a logarithmic scale."""
-_BLEND_RANGE = (-0.5, 1.3)
+_BLEND_RANGE = (-0.5, 1.0)
 _REFERENCE_ATOMS, _REFERENCE_LAYERS, _REFERENCE_USERS = 49, 4, 3
 
 
@@ -90,12 +90,13 @@ class Quench(NamedTuple):
 class Race(NamedTuple):
     """How the solver spends its time on the sum rate, at an effort of 1 and at the default size or below."""
 
-    iterations: int = 1400
-    size_power: float = 0.6
+    iterations: int = 1100
+    size_power: float = 0.25
     """In a larger stack, every count falls with this power of its number of atoms."""
-    heats: tuple[tuple[int, float], ...] = ((SHORT, 0.15), (80, 0.35))
+    heats: tuple[tuple[int, float], ...] = ((64, 0.3),)
     """The length of a run in each early round, and the round's share of the iterations."""
-    longest_run: int = 240
+    fewest_in_a_heat: int = 3
+    longest_run: int = 450
     finalists: int = 2
     """The rest goes into runs of at most this length, for this many groups."""
     trust_in_rule: float = 0.7
@@ -109,14 +110,20 @@ class Race(NamedTuple):
 class Fair(NamedTuple):
     """The same under a fair objective."""
 
-    iteration_share: float = 0.3
+    iteration_share: float = 0.2
     """Of the race's iterations, since serving everyone makes each dearer."""
-    run_length: int = 80
-    step: float = 0.5
-    """Share of the way that slopes and powers go towards the scorer's after a run."""
-    sweeps: int = 200
-    heat: float = 0.3
+    leak_share: float = 1.0
+    """κ. Leaks between users who cannot be told apart never vanish, so they must not be pressed too hard."""
+    patience: float = 0.15
+    interval: int = 8
+    step: float = 0.3
+    """After this share of the run, and then at this interval, slopes and powers go this far to the scorer's."""
+    sweeps: int = 120
+    heat: float = 0.6
     """The annealer finishes with this many sweeps, at this share of its usual heat."""
+    repricings: int = 120
+    repricing_heat: tuple[float, float] = (0.05, 0.003)
+    """Then come this many single sweeps, at these temperatures over `1 + mean rate`."""
 
 
 class Tracking(NamedTuple):
@@ -135,7 +142,7 @@ class Tracking(NamedTuple):
 QUENCH, RACE, FAIR, TRACKING = Quench(), Race(), Fair(), Tracking()
 SETTLED_DOUBT = 1e-3
 """A run ends early once the mean variance is below this."""
-ROW_TOLERANCE = (1e-3, 1e-4)
+ROW_TOLERANCE = (1e-3, 2e-4)
 """Rows below this share of a user's strongest eigenvalue are dropped, in a short run and in a long one."""
 REFRESH_INTERVAL = (2, 4)
 """Iterations between refreshes of V, C and q, in a short run and in a long one."""

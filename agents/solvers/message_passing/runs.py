@@ -104,7 +104,12 @@ def serve(annealer: Annealer, group: IntArray, iterations: int, schedule: Schedu
 
 
 def follow(
-    problem: Problem, target: Target, today: np.ndarray, iterations: int, schedule: Schedule | None = None, anchored: bool = True
+    problem: Problem,
+    target: Target,
+    today: np.ndarray,
+    iterations: int,
+    schedule: Schedule | None = None,
+    anchored: bool = True,
 ) -> np.ndarray:
     """A run whose beliefs start at today's configuration, and are anchored there if switches cost."""
     schedule = schedule or constants.SCHEDULES["tracking"]
@@ -112,9 +117,13 @@ def follow(
 
 
 def track(
-    record: Record, rng: np.random.Generator, iterations: int, fresh: np.ndarray | None, schedule: Schedule | None = None
+    record: Record,
+    rng: np.random.Generator,
+    iterations: int,
+    fresh: np.ndarray | None,
+    schedule: Schedule | None = None,
 ) -> np.ndarray:
-    """The best of staying at the record's configuration, following its users, and moving to `fresh`, net of switches."""
+    """The best of staying at the record's codes, following its users, and moving to `fresh`, net of switches."""
     problem, today, score = record.problem, record.configuration, record.score
     cost = problem.scenario.switch_cost
     annealer = quencher(record, rng, cost * TRACKING.cost_share)

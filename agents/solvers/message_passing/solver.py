@@ -18,7 +18,7 @@ from sim_env.search.grouping import REFERENCE_ATOMS
 def plan_rounds(budget: int) -> list[tuple[int, int]]:
     """The iterations of a run and the number of runs in each round, for this many iterations in all."""
     rounds = [(length, int(share * budget / length)) for length, share in RACE.heats]
-    rounds = [(length, places) for length, places in rounds if places > 1]
+    rounds = [(length, places) for length, places in rounds if places >= RACE.fewest_in_a_heat]
     left = budget - sum(length * places for length, places in rounds)
     finals = -(-left // RACE.longest_run)
     return [*rounds, (left // finals, finals)]
@@ -45,14 +45,28 @@ def race(annealer: Annealer, budget: int) -> None:
 
 
 def serve_everyone(annealer: Annealer, budget: int) -> None:
-    """Runs for a fair objective. Between them, the users' slopes and powers move towards the scorer's."""
-    problem = annealer.problem
+    """One run for a fair objective. On the way, the users' slopes and powers move towards the scorer's."""
+    problem, length = annealer.problem, max(2, round(budget * FAIR.iteration_share))
     target = runs.group_target(problem, problem.groups[0])
-    count = max(1, round(budget * FAIR.iteration_share / FAIR.run_length))
-    length = max(2, round(budget * FAIR.iteration_share / count))
-    for _ in range(count):
-        score = annealer.offer(annealer.codes_of(runs.Run(problem, target, length, annealer.rng).finish()))
+    run = runs.Run(problem, target, length, annealer.rng)
+    run.schedule = run.schedule._replace(leak_share=FAIR.leak_share)
+    run.advance(round(FAIR.patience * length))
+    while not run.over:
+        score = problem.evaluate_wave(problem.trace(run.beliefs.soft_phasors(), exact=False))
         target = blend(target, runs.tangent(problem, score), FAIR.step)
+        run.beliefs.aim_at(target)
+        run.advance(FAIR.interval)
+    annealer.record.offer(run.finish())
+
+
+def reprice(annealer: Annealer, rounds: int) -> None:
+    """Cold sweeps from the best codes, with the users' prices and powers brought up to date between them."""
+    problem, record = annealer.problem, annealer.record
+    codes, target = annealer.codes_of(record.configuration), problem.smooth_target(record.score)
+    slope = 1 / (1 + float(record.score.user_rates.mean()))
+    for heat in slope * np.geomspace(*FAIR.repricing_heat, rounds):
+        annealer.sweep(target, codes, np.array([heat]), np.zeros(1))
+        target = blend(target, problem.smooth_target(annealer.offer(codes)), FAIR.step)
 
 
 class MessagePassing(Solver):
@@ -96,6 +110,7 @@ class MessagePassing(Solver):
             record.offer(polish(problem, record.configuration, self._scaled(problem, RACE.polish_iterations)))
         elif problem.kind != SUM_RATE:
             annealer.serve_everyone(codes, self._scaled(problem, FAIR.sweeps), FAIR.heat)
+            reprice(annealer, self._scaled(problem, FAIR.repricings))
         elif len(served) == 1:
             annealer.serve_group(served, codes, self._scaled(problem, RACE.lone_sweeps))
         elif (length := self._scaled(problem, RACE.iterations)) > RACE.longest_run:

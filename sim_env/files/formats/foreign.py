@@ -9,7 +9,10 @@ _PYTORCH = "a PyTorch file", _SAVE.format("torch.load(FILE, weights_only=True).d
 _OCTAVE = "load(FILE); save('-v7', 'channels.mat') in Octave"
 _BY_START = {
     b"\x80\x02\x8a\x0a": _PYTORCH,
-    b"\x80": ("a pickle, which is never loaded here", _SAVE.format("pickle.load(open(FILE, 'rb'))") + ", if you trust it"),
+    b"\x80": (
+        "a pickle, which is never loaded here",
+        _SAVE.format("pickle.load(open(FILE, 'rb'))") + ", if you trust it",
+    ),
     b"# Created by Octave": ("an Octave text file", _OCTAVE),
     b"Octave-1-": ("an Octave binary file", _OCTAVE),
     b"\x1f\x8b": ("a gzip archive", "gunzip FILE"),
@@ -42,5 +45,7 @@ def _identify(head: bytes, members: list[str]) -> tuple[str, str] | None:
 def refusal(path: Path, head: bytes, archive: zipfile.ZipFile | None = None) -> str:
     """What a file is, from its first bytes or its members, and how to convert it."""
     if found := _identify(head, archive.namelist() if archive else []):
-        return f"{path} is {found[0]}, a format that is not read. Convert it: {found[1].replace('FILE', repr(str(path)))}"
+        return (
+            f"{path} is {found[0]}, a format that is not read. Convert it: {found[1].replace('FILE', repr(str(path)))}"
+        )
     return f"{path} is not a .npy, .npz, .mat or HDF5 file, or is truncated"

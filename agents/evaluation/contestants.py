@@ -1,0 +1,90 @@
+"""The agents of one evaluation: making them, refusing those that cannot take part, and recording what they are."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from agents import registry
+from agents.base import Agent
+from agents.evaluation.models import Wrapped
+from sim_env.errors import InputError
+from sim_env.files.tensors import digest
+from sim_env.scenario import OBJECTIVES, Scenario
+
+
+def by_label(agents: Any) -> dict[str, Any]:
+    """Names, run folders and objects, as agents by their labels."""
+    if isinstance(agents, str):
+        agents = [name.strip() for name in agents.split(",")]
+    elif isinstance(agents, Path) or hasattr(agents, "solve") or hasattr(agents, "predict"):
+        agents = [agents]
+    if not isinstance(agents, Mapping):
+        labels = [registry.label_of(a) if isinstance(a, str | Path) else _class_name(a) for a in agents]
+        if len(set(labels)) < len(labels):
+            raise InputError(f"an agent is listed twice in {labels}; from Python, a dict gives each its own label")
+        agents = dict(zip(labels, agents, strict=True))
+    if not agents:
+        raise InputError("name at least one agent")
+    return {str(label): _made(str(label), agent) for label, agent in agents.items()}
+
+
+def _made(label: str, agent: Any) -> Any:
+    agent = registry.make(agent) if isinstance(agent, str | Path) else agent
+    if hasattr(agent, "solve"):
+        return agent
+    if not hasattr(agent, "predict"):
+        raise InputError(f"{label} needs predict(observation, ...), or solve(problem) if users stand still")
+    try:
+        return Wrapped.of(agent)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from error
+
+
+def _class_name(agent: Any) -> str:
+    return type(agent.model if isinstance(agent, Wrapped) else agent).__name__
+
+
+def refusal(agent: Any, scenario: Scenario) -> str | None:
+    """Why an agent cannot serve a scenario, if it cannot."""
+    if scenario.tracking and not hasattr(agent, "predict"):
+        return "it needs predict(observation, ...) to follow moving users, and has solve(problem) only"
+    try:
+        if isinstance(agent, Wrapped):
+            agent.env_for(scenario)
+        elif isinstance(agent, Agent):
+            agent.check(scenario)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def require_some_point(agents: dict[str, Any], scenarios: list[Scenario]) -> None:
+    """Refuse, before any work, an agent that can serve no point at all."""
+    for label, agent in agents.items():
+        if all(refusal(agent, scenario) for scenario in scenarios):
+            raise InputError(f"{label}: {refusal(agent, scenarios[0])}")
+
+
+def describe(agent: Any, scenario: Scenario) -> dict[str, Any]:
+    """What a results folder knows an agent by."""
+    if isinstance(agent, Agent):
+        optimised = [name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))]
+        return {"class": _class_name(agent), "options": agent.options(), "optimises": optimised}
+    policy = getattr(agent.model if isinstance(agent, Wrapped) else agent, "policy", None)
+    tensors = policy.state_dict() if policy is not None and hasattr(policy, "state_dict") else {}
+    options = {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}
+    options |= agent.describe() if isinstance(agent, Wrapped) else {}
+    return {"class": _class_name(agent), "options": options, "optimises": list(OBJECTIVES)}
+
+
+def as_stored(agents: dict[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The agents, with an earlier release's shipped weights wherever a folder was begun with those."""
+    result = dict(agents)
+    for label in agents.keys() & stored.keys():
+        name, colon, options = registry.label_of(label).partition(":")
+        if name in registry.RETIRED:
+            earlier = registry.make(registry.RETIRED[name] + colon + options)
+            shipped = isinstance(agents[label], Agent) and agents[label].options() == registry.make(label).options()
+            if shipped and earlier.options() == stored[label].get("options"):
+                result[label] = earlier
+    return result

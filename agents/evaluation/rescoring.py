@@ -1,0 +1,82 @@
+"""Stored codes, scored on a changed system without solving again."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.evaluation.results import Results, load_results
+from agents.evaluation.runner import Study, run_study
+from agents.evaluation.trials import Replay
+from agents.runs import grids
+from sim_env.errors import InputError
+from sim_env.files.channels import ChannelSource
+from sim_env.files.tensors import digest
+from sim_env.scenario import Scenario
+
+_MUST_STAY = {"grid": "atoms", "layers": "layers", "bits": "bits", "users": "users"}
+
+
+def _require_fit(old: Scenario, new: Scenario) -> None:
+    if old.tracking or new.tracking:
+        raise InputError(
+            "only the last codes of an episode are stored, so moving users and switches cannot be rescored"
+        )
+    for field, name in _MUST_STAY.items():
+        if getattr(old, field) != getattr(new, field):
+            raise InputError(
+                f"the stored codes are for {name}={getattr(old, field)}, and cannot fit {name}={getattr(new, field)}"
+            )
+
+
+def _about(source: Results, agent: str) -> dict[str, Any]:
+    """The agent as the source knew it, and a digest of its codes."""
+    found = [row.get("codes", row.get("phases")) for row in source.rows if row["agent"] == agent]
+    about = source.settings["agents"][agent]
+    return about | {"options": about["options"] | {"rescored": digest({}, found)[:16]}}
+
+
+def rescore(
+    results: Results | str | Path,
+    *,
+    grid: grids.Grid | None = None,
+    channels: ChannelSource | None = None,
+    settings: dict[str, Any] | None = None,
+    **options: Any,
+) -> Results:
+    """Score an evaluation's codes on a changed system, at the best powers there. Each row gets `original` and `loss`.
+
+    Args:
+        results: What `evaluate` returned, or its folder.
+        settings: Scenario fields to change, such as `{"phase_error_deg": 5}`.
+        grid: Values of scenario fields to sweep. The fields of a stored sweep follow them.
+        channels: Other drops, or the same again if the evaluation ran on your own.
+        **options: `out`, `overwrite`, `workers`, `scheduler`, `command` and `on_progress`, as for `evaluate`.
+    """
+    source = results if isinstance(results, Results) else load_results(results)
+    if options.get("out") and not isinstance(results, Results):
+        folder = Path(results).parent if Path(results).is_file() else Path(results)
+        if folder.resolve() == Path(options["out"]).resolve():
+            raise InputError("--out must be another folder than --results, whose figures would be lost")
+    stored, settings, grid = source.settings, settings or {}, dict(grid or {})
+    if swept := sorted((settings.keys() | grid.keys()) & source.grid.keys()):
+        raise InputError(f"the stored evaluation sweeps {swept[0]}, so it cannot be set again")
+    if stored["channels"] and channels is None:
+        raise InputError(
+            "the stored evaluation ran on own channels, which it does not hold: give --channels (channels=)"
+        )
+    if not (settings or grid or channels is not None):
+        raise InputError("nothing would change: give a setting such as --phase-error-deg 5, --grid or --channels")
+    base = source.base.replace(**settings)
+    study = Study.of(base, grid | source.grid, stored["drops"], stored["seed"], channels)
+    olds = [source.scenarios[point % len(source.scenarios)] for point in range(len(study.scenarios))]
+    for old, new in zip(olds, study.scenarios, strict=True):
+        _require_fit(old, new)
+
+    def replay(label: str, point: int, drop: int) -> Replay:
+        row = source.row(label, drop, point % len(source.scenarios))
+        found = row.get("codes", row.get("phases"))
+        return Replay(None if found is None else np.array(found), olds[point], row)
+
+    described = {agent: _about(source, agent) for agent in source.agents}
+    return run_study(study, described, stored["reference"], replay, **options)

@@ -1,0 +1,89 @@
+"""Covariances from the 3GPP TR 38.901 urban models, by Sionna."""
+
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sim_env import users
+from sim_env.errors import InputError, require_extra, require_known, require_real, require_whole, resolve_name
+from sim_env.files.channels import load_channels
+from sim_env.files.formats.variables import MAX_ENTRIES
+from sim_env.files.storage import FORMAT_VERSION, write_atomically
+from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.scenario import Scenario
+
+MODELS = {"umi": ("UMi", 10.0), "uma": ("UMa", 25.0)}
+"""Sionna's class, and the height of the base station in metres."""
+USER_HEIGHT_M = 1.5
+USUAL_CARRIER_GHZ = 3.5
+
+
+def _channel_model(model: str, scenario: Scenario, carrier_ghz: float) -> Any:
+    library = require_extra("sionna.phy.channel.tr38901", "3gpp", "drawing 3GPP channels", "sionna-no-rt")
+    carrier, pitch = carrier_ghz * 1e9, scenario.atom_pitch
+    surface = library.AntennaArray(*scenario.grid, "single", "V", "38.901", carrier, pitch, pitch, device="cpu")
+    handset = library.AntennaArray(1, 1, "single", "V", "omni", carrier, device="cpu")
+    return getattr(library, MODELS[model][0])(carrier, "low", handset, surface, "downlink", device="cpu")
+
+
+def _paths(channel_model: Any, height_m: float, positions: RealArray, line_of_sight: bool | None) -> np.ndarray:
+    """Sionna's path coefficients for outdoor users. The surface faces along its x axis."""
+    torch = require_extra("torch", "3gpp", "drawing 3GPP channels")
+    distances, azimuths = positions[:, 0], np.radians(positions[:, 1])
+    places = np.stack([distances * np.cos(azimuths), distances * np.sin(azimuths), 0 * distances + USER_HEIGHT_M], 1)
+    located, mast = torch.tensor(places[None], dtype=torch.float32), torch.tensor([[[0, 0, height_m]]])
+    level, indoors = torch.zeros_like(located), torch.zeros(located.shape[:2], dtype=torch.bool)
+    los = "random" if line_of_sight is None else line_of_sight
+    channel_model.set_topology(located, mast, level, torch.zeros_like(mast), level, indoors, los)
+    return channel_model(1, 1.0)[0].numpy()
+
+
+def draw_covariances(
+    scenario: Scenario,
+    model: str,
+    drops: int,
+    seed: int = 0,
+    *,
+    carrier_ghz: float = USUAL_CARRIER_GHZ,
+    line_of_sight: bool | None = None,
+    positions: Sequence[Any] | None = None,
+) -> ComplexArray:
+    """Covariances (drops, K, N, N) for the scenario's surface, with path loss and shadowing.
+
+    Users stand outdoors within the scenario's distances and sector. Each drop has a seed of its own, so asking
+    for more drops keeps the first ones. Sionna's global seed, and with it PyTorch's, is set on the way.
+
+    Args:
+        line_of_sight: True or False for all users. By default the model draws it.
+        positions: Distance in metres and azimuth in degrees of each user, for all drops, in place of random ones.
+    """
+    model, size = resolve_name("model", model, MODELS), scenario.users * scenario.atom_count**2
+    count, seed = require_whole("drops", drops, 1, MAX_ENTRIES // size), require_whole("seed", seed, 0, 2**32 - 1)
+    given = None if positions is None else users.checked_positions(scenario, positions)
+    channel_model = _channel_model(model, scenario, require_real("carrier_ghz", carrier_ghz, 0.5, 100))
+    config, sector = require_extra("sionna.phy", "3gpp", "").config, scenario.replace(channel="sector")
+    covariances = np.empty((count, scenario.users, scenario.atom_count, scenario.atom_count), complex)
+    for drop in range(count):
+        rng = np.random.default_rng([seed, drop])
+        config.seed = int(rng.integers(2**32))
+        where = users.draw_positions(sector, rng) if given is None else given
+        paths = _paths(channel_model, MODELS[model][1], where, line_of_sight)
+        covariances[drop] = load_channels(paths, scenario, layout="sionna")[0].covariances
+    return covariances
+
+
+def save_covariances(file: str | Path, scenario: Scenario, *, overwrite: bool = False, **how: Any) -> None:
+    """Write `draw_covariances(scenario, **how)` as `R` in a .npz file for `--channels`, with how it was drawn."""
+    path, content = Path(file), io.BytesIO()
+    require_known("file ending", path.suffix.lower(), [".npz"])
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
+    covariances = draw_covariances(scenario, **how)
+    area = {name: getattr(scenario, name) for name in ("grid", "atom_pitch", "min_distance_m", "max_distance_m")}
+    about = json.dumps({**how, **area, "half_sector_deg": scenario.half_sector_deg})
+    np.savez(content, R=covariances, settings=about, axes="dknn", format_version=FORMAT_VERSION)
+    write_atomically(path, content.getvalue())
