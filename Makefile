@@ -10,7 +10,7 @@ demo: install  ## Train a policy briefly, then compare it with the paper's optim
 		--agents random,wmmse-admm-plain,wmmse-admm,greedy,runs/demo
 
 test: install
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,11 +1,14 @@
-"""The model and the expert in plain NumPy, straight from their equations, with dense covariances.
+"""The model, the expert and message passing in plain NumPy, straight from their equations.
 
 Benchmarks measure against this, and tests hold the fast paths to it.
 """
 
 import numpy as np
+import scipy.special
 
 from agents.solvers import admm, wmmse
+from agents.solvers.message_passing.beliefs import Controls
+from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 
 
@@ -64,12 +67,12 @@ class PlainSystem:
         signal = np.diag(gains) * powers
         total = gains @ powers + max(self.noise, signal.max() / cap)
         rho = total / (total - signal)
-        caution = rho * signal / total**2
-        pulls = (self.covariances @ output.T[:, :, None])[:, :, 0].T * (rho * np.sqrt(powers) / total)
+        error_weight = rho * signal / total**2
+        matched = (self.covariances @ output.T[:, :, None])[:, :, 0].T * (rho * np.sqrt(powers) / total)
         amplitudes = wmmse.wmmse_amplitudes(
-            (output.conj() * pulls).sum(axis=0).real.clip(0), caution @ gains, self.budget
+            (output.conj() * matched).sum(axis=0).real.clip(0), error_weight @ gains, self.budget
         )
-        M = np.tensordot(caution, self.covariances, 1)
+        M = np.tensordot(error_weight, self.covariances, 1)
         phasors = np.exp(1j * phases)
         cascades = [np.eye(len(M), dtype=complex)]
         for later in phasors[:0:-1]:
@@ -77,7 +80,7 @@ class PlainSystem:
         a = self.feed * amplitudes
         for layer, P in enumerate(cascades):
             B = (P.conj().T @ M @ P) * (a.conj() @ a.T)
-            phasors[layer] = self._admm(B, (a.conj() * (P.conj().T @ pulls)).sum(axis=1), phasors[layer], penalty)
+            phasors[layer] = self._admm(B, (a.conj() * (P.conj().T @ matched)).sum(axis=1), phasors[layer], penalty)
             a = self.between @ (phasors[layer][:, None] * a)
         return np.angle(phasors), amplitudes**2
 
@@ -92,3 +95,43 @@ class PlainSystem:
                 )
                 best = max(best, self.sum_rate(phases, powers))
         return best
+
+
+class PlainBeliefs:
+    """The iteration of message passing for ideal atoms, with dense matrices and everything refreshed each time."""
+
+    def __init__(self, problem: Problem, target: Target, mean: np.ndarray) -> None:
+        served, channels = np.flatnonzero(target.powers), problem.channels
+        blocks = [channels.block(channels.owner[k]) * np.sqrt(channels.scale[k] / target.noise) for k in served]
+        self.factor, self.owner = np.concatenate(blocks), np.repeat(range(len(served)), list(map(len, blocks)))
+        self.feed = problem.stack.feed[served].T * np.sqrt(target.powers[served])
+        self.between, self.codes, self.slopes = problem.stack.between, problem.responses, target.weights[served]
+        self.leaking = np.arange(len(served))[:, None] != self.owner
+        self.mean, self.field, self.force = mean, np.zeros(mean.size), np.zeros(self.leaking.sum())
+
+    def responses(self, mean: np.ndarray) -> np.ndarray:
+        """`F x_i`, shape (S, rows)."""
+        field = mean[0][:, None] * self.feed
+        for layer in mean[1:]:
+            field = layer[:, None] * (self.between @ field)
+        return (self.factor @ field).T
+
+    def step(self, controls: Controls) -> None:
+        """The responses are linear in each mean, so a difference gives their derivative exactly."""
+        y, m = self.responses(self.mean), self.mean.ravel()
+        slopes = np.stack([self.responses(self.mean + e) - y for e in np.eye(m.size).reshape(-1, *self.mean.shape)], -1)
+        own = y * ~self.leaking
+        g = np.einsum("i,ir,irn->n", self.slopes / (abs(own) ** 2).sum(axis=1), own, slopes.conj())
+        r, J, v, victim = y[self.leaking], slopes[self.leaking], 1 - abs(m) ** 2, self.owner[self.leaking.nonzero()[1]]
+        V = (J * v) @ J.conj().T
+        leak = np.bincount(victim, abs(r) ** 2 + controls.doubt_share * v.mean() * V.diagonal().real)
+        noise = (abs(self.mean) ** 2).mean(axis=1).prod() ** controls.noise_relief
+        C = np.linalg.inv(
+            V + np.diag(((controls.leak_share * leak + noise) / (controls.precision * self.slopes))[victim])
+        )
+        self.force = self.force + controls.damping * (C @ (r + controls.onsager * V @ self.force) - self.force)
+        q = np.einsum("rn,rs,sn->n", J.conj(), C, J).real
+        news = controls.onsager * q * m - J.conj().T @ self.force + controls.signal * g
+        self.field = news + controls.memory * self.field
+        chances = scipy.special.softmax(2 * (self.field[:, None] * self.codes.conj()).real, axis=1)
+        self.mean = (chances @ self.codes).reshape(self.mean.shape)

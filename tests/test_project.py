@@ -19,19 +19,21 @@ LAYERS = [
     "sim_env.errors",
     "sim_env.physics",
     "sim_env",
-    ("agents.base", "agents.stepping", "agents.runs.grids", "agents.folders", "agents.workers"),
+    ("agents.base", "agents.stepping", "agents.runs"),
     "agents.solvers",
-    "agents.learning",
+    "agents.belief",
+    ("agents.learning", "agents.sb3"),
     "agents.registry",
-    "agents.evaluation",
     "agents.learning.training",
+    "agents.evaluation",
     "agents.cli",
 ]
 
 
 def layer_of(module):
-    groups = [[names] if isinstance(names, str) else names for names in LAYERS]
-    return next(i for i, names in enumerate(groups) if any(f"{module}.".startswith(f"{name}.") for name in names))
+    """That of the longest name in `LAYERS` that the module falls under."""
+    ranks = {name: i for i, names in enumerate(LAYERS) for name in ([names] if isinstance(names, str) else names)}
+    return ranks[max((name for name in ranks if f"{module}.".startswith(f"{name}.")), key=len)]
 
 
 def imports():
@@ -68,7 +70,7 @@ import gymnasium as gym, sim_env, agents
 from agents.cli import evaluate, train
 env = gym.make("SIM-Downlink-v0")
 env.reset(seed=0)
-for name in ("wmmse-admm", "ppo"):
+for name in ("wmmse-admm", "ppo", "belief-ppo"):
     agents.make(name).solve(env.unwrapped.problem)
 for command, words in [(train, []), (evaluate, []), *((evaluate, [form]) for form in evaluate.FORMS)]:
     with contextlib.suppress(SystemExit):
@@ -77,7 +79,7 @@ sys.exit("torch" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-X", "utf8", "-c", script], cwd=ROOT, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("usage:") == 5 and "--layer-loss-db" in done.stdout
+    assert done.stdout.count("usage:") == 8 and "--layer-loss-db" in done.stdout
 
 
 def blocks(page, language):

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces, vector, wrappers
 
+from agents.learning.policy import was_normalised
 from agents.learning.practice import Practice
 from sim_env.atom_env import AtomByAtom
 from sim_env.env import SimDownlinkEnv
@@ -104,7 +105,7 @@ class Wrapped:
         self.model, self.wrappers, self.normalize = model, list(wrappers), None
         if hasattr(model, "get_vec_normalize_env"):
             normalize = normalize or model.get_vec_normalize_env()
-            if normalize is None and model._last_original_obs is not None:
+            if normalize is None and was_normalised(model):
                 raise InputError(f"it was trained under VecNormalize, and cannot read raw observations; {_ADVICE}")
             self.model = copy.copy(model)  # light enough to travel, and seeding it leaves the user's env alone
             vars(self.model).update(dict.fromkeys(_TRAINING_STATE))

@@ -1,6 +1,6 @@
 """From the env's observation to the policy's inputs, and from the policy's moves to the env's action.
 
-Everything is relative: moves are shifts of today's code, signed by the way the atom is pulled, and
+Everything is relative: moves are shifts of today's code, signed by the way the atom's rate rises, and
 changes are in units of their mean size. So one set of weights fits any N, L, K and number of bits.
 """
 
@@ -9,20 +9,53 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.learning.atom_features import ALONG, CODE, MEMORIES, MOVES, Feature, Pooled, fill_atoms
+from agents.learning.atom_features import LIMIT as LIMIT
 from sim_env.observation import Observation
-from sim_env.physics.numerics import IntArray, RealArray, kernel
+from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.sensitivity import ideal_responses
 
-ATOM_FEATURES = 16
-GLOBAL_FEATURES = 25
-MOVES = 4
-"""Stay, one code along the pull, one code against it, or the best longer shift."""
-TWO_CODES = 0
-"""Index of the global feature that is 1 when only the first two moves exist."""
-LIMIT = 6.0
+
+class Overall(NamedTuple):
+    """What the policy reads about the whole stack, before the `Pooled` features. Each is held within ±4."""
+
+    two_codes: float
+    coarseness: float
+    """1 if only the first two moves exist; and `4 / codes - 1`."""
+    lone: float
+    served: float
+    """Whether the shortlist holds one user, and how many it holds."""
+    time_left: float
+    just_begun: float
+    early: float
+    young: float
+    """Traces of the episode's start, fading over `_START_SPANS` steps."""
+    about_to_end: float
+    late: float
+    """The same for its end, over `_END_SPANS`."""
+    rate: float
+    free_rate: float
+    free_rate_gained: float
+    """For each listed user: the rate, the rate without interference, and how far that has risen."""
+    log_unit: float
+    """The size of the changes."""
+    over_recent: float
+    over_lasting: float
+    over_best: float
+    """The shortlist's rate against two running means of it, and against its best."""
+    free_rate_change: float
+    tracking: float
+    switch_cost: float
+
+
+ATOM_FEATURES = len(Feature)
+GLOBAL_FEATURES = len(Overall._fields) + len(Pooled)
+TWO_CODES = Overall._fields.index("two_codes")
 MAX_TURN = 0.5
 """The largest move of a continuous phase, in radians."""
-
-_TODAY, _FAST, _SLOW, _RADIAL, _AGE, _LAST, _REAL, _IMAGINARY = range(8)  # what an atom remembers
+_GLOBAL_LIMIT = 4
+_START_SPANS, _END_SPANS = (3, 12, 48), (4, 16)
+_MEAN_STEPS = {"fast": 0.3, "slow": 0.1}  # how far each running mean moves towards today's rate
 
 
 class Inputs(NamedTuple):
@@ -31,7 +64,7 @@ class Inputs(NamedTuple):
     features: RealArray
     """The global features, then those of each atom. Flat float32."""
     shifts: IntArray
-    """The shift of each move, shape (atoms, MOVES). For continuous phases, move 1 holds the sign of a turn."""
+    """The shift of each move, shape (atoms, MOVES). For continuous phases, move `ALONG` holds the sign of a turn."""
     today: RealArray
     levels: int
     """1 for continuous phases."""
@@ -39,137 +72,81 @@ class Inputs(NamedTuple):
     def action(self, moves: np.ndarray) -> np.ndarray:
         """The env action for one move of each atom, or for turns in [-1, 1]."""
         if self.levels == 1:
-            return ((self.today + moves * self.shifts[:, 1] * (MAX_TURN / np.pi) + 1) % 2 - 1).astype(np.float32)
+            return ((self.today + moves * self.shifts[:, ALONG] * (MAX_TURN / np.pi) + 1) % 2 - 1).astype(np.float32)
         return (self.today.astype(np.int64) + self.shifts[np.arange(len(moves)), moves]) % self.levels
 
     def moves_towards(self, wanted: np.ndarray) -> np.ndarray:
         """The moves that come nearest to an env action. This turns a teacher's choice into labels."""
         if self.levels == 1:
-            turns = ((wanted - self.today + 1) % 2 - 1) * self.shifts[:, 1] * (np.pi / MAX_TURN)
+            turns = ((wanted - self.today + 1) % 2 - 1) * self.shifts[:, ALONG] * (np.pi / MAX_TURN)
             return turns.clip(-1, 1).astype(np.float32)
         missing = (wanted - self.today)[:, None] - self.shifts
         return abs((missing + self.levels / 2) % self.levels - self.levels / 2).argmin(axis=1)
 
 
-@kernel
-def _soft(value: float) -> float:
-    """Linear near 0, and never beyond ±6."""
-    return value / (1 + abs(value) / 6)
+def _trace(steps: float, span: float) -> float:
+    return math.exp(-min(steps / span, 20))
 
 
-@kernel
-def _mean_size(changes: RealArray) -> float:
-    total = 0.0
-    for row in changes:
-        total += abs(row[-1]) + abs(row[1 % len(row)])
-    return total / (2 * len(changes)) + 1e-30
-
-
-@kernel
-def _atom_features(
-    today: RealArray, own: RealArray, rate: RealArray, signal: RealArray, past: RealArray, out: RealArray
-) -> tuple[IntArray, float, RealArray]:
-    """Fill `out` and update `past`. Returns the moves' shifts, the unit, and features pooled over the atoms."""
-    size, levels = rate.shape
-    up, down = 1 % levels, levels - 1
-    unit, own_unit = _mean_size(rate), _mean_size(own)
-    phasors = np.exp(2j * np.pi * np.arange(levels) / levels)
-    shifts = np.zeros((size, MOVES), np.int64)
-    best, improving, moved, bend = -np.inf, 0, 0, 0.0
-    for atom in range(size):
-        memory = past[atom]
-        memory[_AGE] *= 0.9
-        if memory[_TODAY] != today[atom] and levels > 1:
-            moved += 1
-            memory[_LAST] = np.sign(round(phasors[int(today[atom] - memory[_TODAY])].imag, 6))
-            memory[_FAST] = memory[_SLOW] = memory[_RADIAL] = 0.0
-            memory[_AGE] = 1.0
-        memory[_TODAY] = today[atom]
-        even = (rate[atom, up] + rate[atom, down]) / (2 * unit) if levels > 1 else 0.0
-        odd = rate[atom, up] / unit - even
-        facing = phasors[int(today[atom])] if levels > 1 else np.exp(1j * np.pi * today[atom])
-        memory[_FAST] = 0.7 * memory[_FAST] + odd
-        memory[_SLOW] = 0.92 * memory[_SLOW] + odd
-        memory[_RADIAL] = 0.85 * memory[_RADIAL] + even + (levels == 2)
-        memory[_REAL] = 0.85 * memory[_REAL] - odd * facing.imag  # the pull as a phasor, which outlasts a move
-        memory[_IMAGINARY] = 0.85 * memory[_IMAGINARY] + odd * facing.real
-        pull = odd + 0.4 * memory[_SLOW] + (signal[atom, up] - signal[atom, down]) / unit
-        sign = -1 if pull < 0 else 1
-        along, against = (down, up) if pull < 0 else (up, down)
-        far = 2 if levels > 2 else up
-        for shift in range(3, levels - 1):
-            if rate[atom, shift] + signal[atom, shift] > rate[atom, far] + signal[atom, far]:
-                far = shift
-        shifts[atom, 1], shifts[atom, 2], shifts[atom, 3] = sign, -sign, far
-        row = out[atom]
-        for index, shift in enumerate((along, against, far)):
-            turn = 1 if levels > 1 else (sign, -sign, 0)[index]  # a gradient has one entry, for turning up
-            row[index] = _soft(turn * rate[atom, shift] / unit)
-            row[3 + index] = _soft(turn * 2 * signal[atom, shift] / unit)
-            if index < 2:
-                row[6 + index] = _soft(turn * own[atom, shift] / own_unit)
-        row[8] = _soft(0.5 * sign * memory[_FAST])
-        row[9] = _soft(0.3 * sign * memory[_SLOW])
-        row[10] = _soft(0.2 * memory[_RADIAL])
-        row[11] = _soft(0.3 * sign * (memory[_IMAGINARY] * facing.real - memory[_REAL] * facing.imag))
-        age = memory[_AGE] if memory[_AGE] > 1e-3 else 0.0  # denormal numbers would slow the network down
-        row[12], row[13], row[14] = age, age**4, age**2 * memory[_LAST] * sign
-        row[15] = sign * phasors[far].imag
-        best = max(best, row[0])
-        improving += max(row[0], row[1]) > 0
-        bend += even
-    ratio = math.log(_mean_size(signal) / unit) / 2
-    return (
-        shifts,
-        unit,
-        np.array([best, 2 * (improving / size) ** 0.5, 3 * (moved / size) ** 0.5, bend / size, ratio]),
+def _overall(seen: Observation, memory: dict[str, Any], value: float, free: float, unit: float) -> Overall:
+    """Each offset and divisor brings a feature to about ±1 at the default settings."""
+    size, served = len(memory["past"]), max(1, int(np.count_nonzero(seen["shortlist"])))
+    levels, time_left = seen["sensitivity"].size // size, float(seen["time_left"][0])
+    tick = memory.get("time_left", time_left) - time_left
+    steps_left = time_left / tick if tick > 0 else math.inf
+    just_begun, early, young = (_trace(memory["step"], span) for span in _START_SPANS)
+    return Overall(
+        two_codes=levels == 2,
+        coarseness=4 / levels - 1 if levels > 1 else -1,
+        lone=served == 1,
+        served=min(served, 6) / 2 - 1.5,
+        time_left=2 * time_left - 1,
+        just_begun=just_begun,
+        early=early,
+        young=young,
+        about_to_end=_trace(steps_left, _END_SPANS[0]),
+        late=_trace(steps_left, _END_SPANS[1]),
+        rate=value / served / 4 - 2,
+        free_rate=free / 4 - 3,
+        free_rate_gained=(free - memory["first"]) / 2 - 1,
+        log_unit=math.log(unit * size / 20) / 2,
+        over_recent=(value - memory["fast"]) / unit / 4,
+        over_lasting=(value - memory["slow"]) / unit / 4,
+        over_best=(value - memory["best"]) / unit / 4,
+        free_rate_change=(free - memory.get("free", free)) * served / unit,
+        tracking="switch_cost" in seen,
+        switch_cost=float(seen["switch_cost"][0]) / unit if "switch_cost" in seen else 0,
     )
+
+
+def _shortlist_rates(seen: Observation) -> tuple[float, float]:
+    """The shortlist's sum rate, and its mean rate without interference."""
+    listed = seen["shortlist"].tolist()
+    served, own_gains = max(1, sum(listed)), seen["gains"][:: len(listed) + 1].tolist()
+    free = sum(math.log2(1 + 10**gain / served) for gain, on in zip(own_gains, listed, strict=True) if on)
+    return sum(seen["shortlist_rates"].tolist()), free / served
 
 
 def inputs(seen: Observation, memory: dict[str, Any]) -> Inputs:
     """The inputs for one observation. `memory` starts empty, and is updated."""
     today = seen["codes" if "codes" in seen else "phases"]
-    size = len(today)
-    shortlist, time_left = seen["shortlist"], float(seen["time_left"][0])
-    users, served = len(shortlist), max(1, int(np.count_nonzero(shortlist)))
-    value = sum(seen["shortlist_rates"].tolist())
-    own_gains = zip(seen["gains"][:: users + 1].tolist(), shortlist.tolist(), strict=True)
-    free = sum(math.log2(1 + 10**gain / served) for gain, listed in own_gains if listed) / served
-    if memory.get("shortlist") != shortlist.tobytes():
-        past = np.zeros((size, 8))
-        past[:, _TODAY] = today
-        memory.update(shortlist=shortlist.tobytes(), step=0, past=past, fast=value, slow=value, best=value, first=free)
+    size, shortlist, (value, free) = len(today), seen["shortlist"].tobytes(), _shortlist_rates(seen)
+    if memory.get("shortlist") != shortlist:
+        past = np.zeros((size, MEMORIES))
+        past[:, CODE] = today
+        memory.update(shortlist=shortlist, step=0, past=past, fast=value, slow=value, best=value, first=free)
     memory["past"] = memory["past"].copy()  # a state that the caller holds must not change
-    features = np.empty(GLOBAL_FEATURES + size * ATOM_FEATURES, np.float32)
     own, rate, signal = (seen["sensitivity" + view].reshape(size, -1) for view in ("", "_shortlist", "_signal"))
     if "switch_cost" in seen:  # every step counts, so today's powers lead and the shortlist comes second
         own, rate = rate, own
-    per_atom = features[GLOBAL_FEATURES:].reshape(size, ATOM_FEATURES)
-    shifts, unit, pooled = _atom_features(today, own, rate, signal, memory["past"], per_atom)
-
-    levels, step = rate.shape[1], memory["step"]
-    tick = memory.get("time_left", time_left) - time_left
-    steps_left = time_left / tick if tick > 0 else math.inf
-    cost = float(seen["switch_cost"][0]) if "switch_cost" in seen else None
-    overall = [
-        levels == 2,
-        4 / levels - 1 if levels > 1 else -1,
-        served == 1,
-        min(served, 6) / 2 - 1.5,
-        2 * time_left - 1,
-        *(math.exp(-min(step / span, 20)) for span in (3, 12, 48)),
-        *(math.exp(-min(steps_left / span, 20)) for span in (4, 16)),
-        value / served / 4 - 2,
-        free / 4 - 3,
-        (free - memory["first"]) / 2 - 1,
-        math.log(unit * size / 20) / 2,
-        *((value - memory[key]) / unit / 4 for key in ("fast", "slow", "best")),
-        (free - memory.get("free", free)) * served / unit,
-        cost is not None,
-        (cost or 0) / unit,
-    ]
-    features[:GLOBAL_FEATURES] = np.array(overall + pooled.tolist()).clip(-4, 4)
-    memory["fast"] += 0.3 * (value - memory["fast"])
-    memory["slow"] += 0.1 * (value - memory["slow"])
-    memory.update(step=step + 1, best=max(value, memory["best"]), time_left=time_left, free=free)
+    features, shifts = np.empty(GLOBAL_FEATURES + size * ATOM_FEATURES, np.float32), np.zeros((size, MOVES), np.int64)
+    pooled, rows, levels = np.empty(len(Pooled)), features[GLOBAL_FEATURES:].reshape(size, -1), rate.shape[1]
+    unit = fill_atoms(today, own, rate, signal, ideal_responses(levels), memory["past"], rows, shifts, pooled)
+    features[:GLOBAL_FEATURES] = np.array([*_overall(seen, memory, value, free, unit), *pooled]).clip(
+        -_GLOBAL_LIMIT, _GLOBAL_LIMIT
+    )
+    for name, step in _MEAN_STEPS.items():
+        memory[name] += step * (value - memory[name])
+    time_left = float(seen["time_left"][0])
+    memory.update(step=memory["step"] + 1, best=max(value, memory["best"]), time_left=time_left, free=free)
     return Inputs(features, shifts, today, levels)

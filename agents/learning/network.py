@@ -10,6 +10,10 @@ from sim_env.physics.numerics import RealArray, kernel
 
 CONTEXT = 32
 HIDDEN = 24
+COMPETITION = "dials"
+"""The name that weights files have for the layer that sets how the atoms compete."""
+_USUAL_SHARPNESS = 3
+_MOST_MOVING, _MOVING_OFFSET, _MOVING_SLOPE = 0.8, 3, 2  # the share that moves is `most × sigmoid(slope x - offset)`
 
 
 def initial_weights(outputs: int, rng: np.random.Generator, inputs: int = ATOM_FEATURES) -> dict[str, np.ndarray]:
@@ -20,7 +24,7 @@ def initial_weights(outputs: int, rng: np.random.Generator, inputs: int = ATOM_F
         "context2": (CONTEXT, CONTEXT, 1.0),
         "steer": (CONTEXT, HIDDEN, 0.5),
         "gates": (CONTEXT, gates, 0.01),
-        "dials": (CONTEXT, 2, 0.01),
+        COMPETITION: (CONTEXT, 2, 0.01),
     }
     weights = {"atom": rng.normal(0, inputs**-0.5, (inputs, HIDDEN))}
     for name, (rows, columns, gain) in layers.items():
@@ -35,7 +39,7 @@ def split(features: Any) -> tuple[Any, Any]:
 
 
 def atom_outputs(xp: Any, weights: Any, overall: Any, atoms: Any) -> tuple[Any, Any]:
-    """Outputs of each atom (B, outputs, atoms), and two dials for the whole stack (B, 2).
+    """Outputs of each atom (B, outputs, atoms), and the competition's two settings for the whole stack (B, 2).
 
     The global features set the weights of the atoms' last layer, so that the time left or the rate
     reached can change how much each feature counts.
@@ -50,22 +54,22 @@ def atom_outputs(xp: Any, weights: Any, overall: Any, atoms: Any) -> tuple[Any, 
     inputs = atoms.shape[2]
     gates = dense("gates", context).reshape(len(context), -1, inputs + HIDDEN)
     outputs = gates[:, :, :inputs] @ atoms.swapaxes(1, 2) + gates[:, :, inputs:] @ hidden.swapaxes(1, 2)
-    return outputs, dense("dials", context)
+    return outputs, dense(COMPETITION, context)
 
 
 @kernel
-def _thresholds(urges: RealArray, counts: RealArray) -> tuple[RealArray, RealArray]:
-    """For each row, τ with `Σ sigmoid(urge - τ) = count`, and that sum's slope there."""
+def _thresholds(move_odds: RealArray, counts: RealArray) -> tuple[RealArray, RealArray]:
+    """For each row, τ with `Σ sigmoid(odds - τ) = count`, and that sum's slope there."""
     thresholds, slopes = np.empty_like(counts), np.empty_like(counts)
-    for row in range(len(urges)):
-        low, high = urges[row].min() - 20.0, urges[row].max() + 20.0
-        rank = max(0, urges.shape[1] - 1 - int(counts[row]))
-        threshold = np.partition(urges[row], rank)[rank] + 0.5
+    for row in range(len(move_odds)):
+        low, high = move_odds[row].min() - 20.0, move_odds[row].max() + 20.0
+        rank = max(0, move_odds.shape[1] - 1 - int(counts[row]))
+        threshold = np.partition(move_odds[row], rank)[rank] + 0.5
         for _ in range(50):
             excess, slope = -float(counts[row]), 1e-9
-            for urge in urges[row]:
-                if urge > threshold - 16:
-                    chance = 1 / (1 + math.exp(threshold - urge))
+            for odds in move_odds[row]:
+                if odds > threshold - 16:
+                    chance = 1 / (1 + math.exp(threshold - odds))
                     excess += chance
                     slope += chance * (1 - chance)
             thresholds[row], slopes[row] = threshold, slope
@@ -80,23 +84,25 @@ def _thresholds(urges: RealArray, counts: RealArray) -> tuple[RealArray, RealArr
 def move_log_probabilities(xp: Any, weights: Any, features: Any) -> Any:
     """One categorical for each atom, as log probabilities of shape (B, MOVES, atoms).
 
-    The atoms compete: one dial sets the expected share of them that moves, and the other how sharply
+    The atoms compete: one setting gives the expected share of them that moves, and the other how sharply
     the best are preferred.
     """
     overall, atoms = split(features)
-    scores, dials = atom_outputs(xp, weights, overall, atoms)
-    scores = scores * (3 * xp.exp(dials[:, 0].clip(-4, 4)))[:, None, None]
+    scores, competition = atom_outputs(xp, weights, overall, atoms)
+    scores = scores * (_USUAL_SHARPNESS * xp.exp(competition[:, 0].clip(-4, 4)))[:, None, None]
     absent = 1e4 * overall[:, TWO_CODES, None]
     moves = [scores[:, 0], *(scores[:, move] - absent for move in range(1, MOVES - 1))]
-    urges = xp.logaddexp(xp.logaddexp(moves[0], moves[1]), moves[2])
-    counts = 0.8 * atoms.shape[1] / (1 + xp.exp(3 - 2 * dials[:, 1].clip(-4, 4)))
+    move_odds = xp.logaddexp(xp.logaddexp(moves[0], moves[1]), moves[2])
+    counts = (
+        _MOST_MOVING * atoms.shape[1] / (1 + xp.exp(_MOVING_OFFSET - _MOVING_SLOPE * competition[:, 1].clip(-4, 4)))
+    )
     if xp is np:
-        threshold = _thresholds(urges, counts)[0][:, None]
+        threshold = _thresholds(move_odds, counts)[0][:, None]
     else:
-        found = _thresholds(urges.detach().cpu().numpy(), counts.detach().cpu().numpy())
-        threshold, slope = (urges.new_tensor(array)[:, None] for array in found)
+        found = _thresholds(move_odds.detach().cpu().numpy(), counts.detach().cpu().numpy())
+        threshold, slope = (move_odds.new_tensor(array)[:, None] for array in found)
         # A Newton step of zero length, which gives the root its derivative.
-        excess = (urges - threshold).clip(-30).sigmoid().sum(1, keepdim=True) - counts[:, None]
+        excess = (move_odds - threshold).clip(-30).sigmoid().sum(1, keepdim=True) - counts[:, None]
         threshold = threshold + (excess - excess.detach()) / slope.clip(0.05)
-    stay = threshold + 0 * urges
-    return xp.stack([stay, *moves], 1) - xp.logaddexp(stay, urges)[:, None]
+    stay = threshold + 0 * move_odds
+    return xp.stack([stay, *moves], 1) - xp.logaddexp(stay, move_odds)[:, None]

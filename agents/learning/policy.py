@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 
 from agents.belief.rule import USUAL_ITERATIONS
 from agents.learning import belief_policy, features, network
@@ -31,6 +32,12 @@ def training_record(scenarios: Sequence[Scenario]) -> dict[str, Any]:
         "objectives": sorted({scenario.objective for scenario in scenarios}),
         "flaws": sorted({flaw for scenario in scenarios for flaw in scenario.flaws}),
     }
+
+
+def was_normalised(model: Any) -> bool:
+    """Whether an SB3 model was trained under `VecNormalize`. Even a saved one keeps its last raw observation."""
+    raw = model._last_original_obs
+    return raw is not None and not data_equivalence(raw, model._last_obs)
 
 
 class Policy(SteppingAgent):
@@ -60,7 +67,7 @@ class Policy(SteppingAgent):
         """The weights of an SB3 model with `PerAtomPolicy`, as an agent that fits any size and can be saved."""
         if not hasattr(model.policy, "shared") or "gates" not in model.policy.shared:
             raise InputError(f"the model's policy must be PerAtomPolicy, got {type(model.policy).__name__}")
-        if getattr(model, "_last_original_obs", None) is not None:
+        if was_normalised(model):
             raise InputError("the model was trained under VecNormalize, whose statistics these weights would lack")
         weights = {name: value.detach().cpu().numpy().copy() for name, value in model.policy.shared.items()}
         scenarios = model.get_env().get_attr("scenario") if model.get_env() else [Scenario()]

@@ -118,7 +118,7 @@ class _TurnCritic(ContinuousCritic):
         turns = actions[:, :, None]
         atoms = torch.cat([atoms * turns, atoms[:, :, :2].abs() * turns**2, turns**2], 2)
         outputs = (network.atom_outputs(torch, weights, overall, atoms) for weights in self.twins)
-        return tuple(3 * (each.mean(2) + dials[:, :1]) for each, dials in outputs)
+        return tuple(3 * (each.mean(2) + offset[:, :1]) for each, offset in outputs)
 
     def q1_forward(self, obs: Tensor, actions: Tensor) -> Tensor:
         return self.forward(obs, actions)[0]

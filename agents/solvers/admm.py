@@ -33,12 +33,12 @@ def admm_layer(
     if not penalty > 1e-250:
         return start
     inverse = np.linalg.inv(quadratic / penalty + np.eye(atoms))
-    pull = linear / penalty
+    scaled_linear = linear / penalty
     table = np.exp(2j * np.pi * np.arange(max(levels, 1)) / max(levels, 1))
     projected, dual = start.copy(), np.zeros(atoms, np.complex128)
     best, best_cost = start, layer_cost(quadratic, linear, start)
     for _ in range(MAX_ITERATIONS):
-        free = inverse @ (pull + projected + dual)
+        free = inverse @ (scaled_linear + projected + dual)
         moved = gap = 0.0
         for atom in range(atoms):
             aim = free[atom] - dual[atom]

@@ -6,6 +6,9 @@ import numpy as np
 
 from agents.stepping import SteppingAgent
 from sim_env.observation import Observation
+from sim_env.physics.numerics import RealArray
+
+_LONGEST_SHORT_EPISODE = 63
 
 
 class Rule(NamedTuple):
@@ -54,6 +57,25 @@ def _between(ends: tuple[float, float], progress: float) -> float:
     return ends[0] * (ends[1] / ends[0]) ** progress
 
 
+def _turned(phases: RealArray, slopes: RealArray, size: float, rule: Rule, memory: dict[str, Any]) -> RealArray:
+    """Continuous phases over π, each turned by at most `size` along a fading sum of its slopes."""
+    memory["passed"] = np.exp(-1 / rule.momentum[1]) * memory["passed"] + slopes / (abs(slopes).mean() + 1e-30)
+    turn = size * np.tanh(rule.momentum[0] * memory["passed"])
+    return ((phases + turn / np.pi + 1) % 2 - 1).astype(np.float32)
+
+
+def _with_momentum(gain: RealArray, rate: RealArray, rule: Rule, passed: RealArray) -> tuple[RealArray, RealArray]:
+    """Each move's gain plus the slopes that the atom has passed up, and their new sum.
+
+    With two codes a move has no direction, and what is remembered is the change itself.
+    """
+    levels = rate.shape[1]
+    direction = np.sin(2 * np.pi * np.arange(1, levels) / levels) if levels > 2 else np.ones(1)
+    slope = (rate[:, 1] - rate[:, -1]) / 2 if levels > 2 else rate[:, 1] - rate[:, 1].mean()
+    passed = np.exp(-1 / rule.momentum[1]) * passed + slope
+    return gain[:, 1:] + rule.momentum[0] * passed[:, None] * direction, passed
+
+
 class Greedy(SteppingAgent):
     """Moves the few atoms whose best change gains most on the shortlist, with momentum and a little noise.
 
@@ -75,9 +97,8 @@ class Greedy(SteppingAgent):
         rate, signal = (seen[key].reshape(size, -1) for key in ("sensitivity_shortlist", "sensitivity_signal"))
         if "switch_cost" in seen:  # one step for each drift cannot keep nulls up, so it stays with today's users
             rate = seen["sensitivity"].reshape(size, -1)
-        levels = rate.shape[1]
-        progress = 1 - float(seen["time_left"][0])
-        rule = self._rule(seen, levels, long=0 < progress - memory.get("progress", -1) < 1 / 63)
+        levels, progress = rate.shape[1], 1 - float(seen["time_left"][0])
+        rule = self._rule(seen, levels, long=0 < progress - memory.get("progress", -1) < 1 / _LONGEST_SHORT_EPISODE)
         memory["progress"] = progress
         if not np.array_equal(memory.get("shortlist", ()), seen["shortlist"]):
             memory.update(shortlist=seen["shortlist"], step=0, passed=np.zeros(size), age=np.full(size, np.inf))
@@ -85,27 +106,17 @@ class Greedy(SteppingAgent):
         gain = (rate + _between(rule.boost, progress) * signal) / unit
         share = _between(rule.share, progress) + rule.burst[0] * np.exp(-memory["step"] / rule.burst[1])
         memory["step"] += 1
-        fading = np.exp(-1 / rule.momentum[1])
         if levels == 1:
-            memory["passed"] = fading * memory["passed"] + gain[:, 0] / (abs(gain).mean() + 1e-30)
-            turn = share * np.tanh(rule.momentum[0] * memory["passed"])
-            return ((today + turn / np.pi + 1) % 2 - 1).astype(np.float32)
-
-        # With two codes a move has no direction, and what is remembered is the change itself.
-        direction = np.sin(2 * np.pi * np.arange(1, levels) / levels) if levels > 2 else np.ones(1)
-        pull = (rate[:, 1] - rate[:, -1]) / 2 if levels > 2 else rate[:, 1] - rate[:, 1].mean()
-        passed = fading * memory["passed"] + pull / unit
-        gain = gain[:, 1:] + rule.momentum[0] * passed[:, None] * direction
+            return _turned(today, gain[:, 0], share, rule, memory)
+        gain, passed = _with_momentum(gain, rate / unit, rule, memory["passed"])
         if rng is not None:
             gain += _between(rule.noise, progress) * rng.gumbel(size=gain.shape)
         best = gain.max(axis=1) - rule.tabu[0] * np.exp(-memory["age"] / rule.tabu[1])
-        count = max(1, int(share * size + (0.5 if rng is None else rng.random())))
-        moving = np.argsort(-best)[:count]
+        moving = np.argsort(-best)[: max(1, int(share * size + (0.5 if rng is None else rng.random())))]
         if "switch_cost" in seen:
             moving = moving[best[moving] * unit > _between(rule.floor, progress) * seen["switch_cost"][0]]
-        codes = today.astype(np.int64)
+        codes, age = today.astype(np.int64), memory["age"] + 1
         codes[moving] = (codes[moving] + 1 + gain[moving].argmax(axis=1)) % levels
-        age = memory["age"] + 1
         age[moving] = passed[moving] = 0
         memory.update(passed=passed, age=age)
         return codes

@@ -123,6 +123,7 @@ def code_steps(responses: ComplexArray) -> ComplexArray:
     return responses[(codes[:, None] + codes) % len(codes)] / responses[:, None] - 1
 
 
+@functools.lru_cache(maxsize=8)
 def ideal_responses(levels: int) -> ComplexArray:
     """`exp(j2πc / levels)` for each code c."""
     return np.exp(2j * np.pi * np.arange(levels) / levels)

@@ -42,10 +42,12 @@ def _fill_gains(
     for user in range(len(gains)):
         for stream in range(len(gains)):
             field, block = leaving[stream], owner[user]
-            pull = scale[user] * field * cross[block, stream]
+            projection = scale[user] * field * cross[block, stream]
             energy = scale[user] * reach[block] * (field.real**2 + field.imag**2)
             for shift in range(len(steps)):
-                after[shift, user, stream] = max(gain_after_turn(gains[user, stream], pull, energy, steps[shift]), 0.0)
+                after[shift, user, stream] = max(
+                    gain_after_turn(gains[user, stream], projection, energy, steps[shift]), 0.0
+                )
 
 
 @kernel

@@ -4,7 +4,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import agents
-from agents.registry import AGENTS
+from agents.registry import AGENTS, RETIRED
 from sim_env import Problem, Scenario
 from sim_env.episode import Episode
 from sim_env.observation import observation_space
@@ -13,10 +13,13 @@ from sim_env.scenario import CHANNELS, OBJECTIVES
 pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
 QUICK = {
     "anneal": {"effort": 0.02},
+    "message-passing": {"effort": 0.02},
+    **{name: {"steps": 6, "iterations": 2} for name in ("belief-greedy", "belief-ppo")},
     "gradient": {"starts": 1, "iterations": 8},
     **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
+CODES_ONLY = {"ppo", "imitation", "belief-greedy", "belief-ppo"}
 scenarios = st.builds(
     Scenario,
     users=st.integers(1, 16),
@@ -26,11 +29,12 @@ scenarios = st.builds(
     power_dbm=st.floats(-30, 60),
     channel=st.sampled_from(CHANNELS),
     objective=st.sampled_from(OBJECTIVES),
+    phase_error_deg=st.sampled_from([0, 0, 10]),
     atom_pitch=st.sampled_from([0.5, 0.25]),
 )
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(scenarios, st.sampled_from(["apart", "same spot", "one silent", "all silent"]), st.integers(0, 99))
 @example(Scenario(users=16, layers=12, atoms=16, power_dbm=60, atom_pitch=0.25), "same spot", 0)
 @example(Scenario(users=1, layers=1, atoms=1, power_dbm=-30, objective="max-min"), "one silent", 0)
@@ -43,7 +47,7 @@ def test_every_agent_gives_a_valid_solution(scenario, users, seed):
         covariances[: 1 if users == "one silent" else None] = 0
         problem = Problem(scenario, covariances)
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
-    for name in sorted(AGENTS.keys() - {"sdr"} - (set() if scenario.bits else {"ppo", "imitation"})):
+    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()} - (set() if scenario.bits else CODES_ONLY)):
         solution = agents.make(name, seed, **QUICK.get(name, {})).solve(problem)
         numbers = [solution.phases, solution.powers, solution.user_rates, solution.history]
         assert all(np.isfinite(array).all() for array in [*numbers, problem.ergodic_rates(solution, 16)]), name

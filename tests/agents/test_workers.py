@@ -12,6 +12,7 @@ import joblib.externals.loky
 import pytest
 
 import agents
+from agents.runs.workers import WorkerError
 from sim_env import InputError, Problem
 
 ROOT = Path(__file__).parents[2]
@@ -65,7 +66,7 @@ def test_two_local_workers_give_the_same_rates_even_if_one_is_killed(study):
     assert len(killed) == 1
 
 
-def test_a_dask_cluster_gives_the_same_rates_and_weights_even_if_a_worker_is_killed(tmp_path, small, study):
+def test_a_dask_cluster_gives_the_same_rates_and_weights_or_a_clear_error(tmp_path, small, study, monkeypatch):
     import distributed
 
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -76,7 +77,10 @@ def test_a_dask_cluster_gives_the_same_rates_and_weights_even_if_a_worker_is_kil
         )
         wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
-        worker = ["-m", "dask", "worker", address, *local, "--nthreads", 1, "--no-nanny"]
+        with monkeypatch.context() as patch, pytest.raises(WorkerError, match="has no workers"):
+            patch.setattr("agents.runs.workers._PATIENCE_SECONDS", 0.2)
+            study(scheduler=address)
+        worker = ["-m", "dask", "worker", address, *local, "--nthreads", 2, "--no-nanny"]
         workers = [running.enter_context(process(tmp_path, *worker)) for _ in range(2)]
         with distributed.Client(address) as client:
             client.wait_for_workers(2, timeout=120)
@@ -87,8 +91,13 @@ def test_a_dask_cluster_gives_the_same_rates_and_weights_even_if_a_worker_is_kil
 
         training = agents.Training(teacher="none", steps=32, envs=2)
         far = agents.train(small, tmp_path / "far", training, seed=[0, 1], scheduler=address)
-        near = agents.train(small, tmp_path / "near", training, seed=1)
-        assert agents.make(far[0]).options() != agents.make(far[1]).options() == agents.make(near[0]).options()
+        near = agents.train(small, tmp_path / "near", training, seed=[0, 1])
+        weights = [agents.make(run).options() for run in far + near]
+        assert weights[:2] == weights[2:] and weights[0] != weights[1]
+
+        monkeypatch.setattr("agents.runs.workers.CODE", "another")
+        with pytest.raises(WorkerError, match="runs other project code"):
+            study(scheduler=address)
 
 
 def test_an_absent_scheduler_is_one_clear_error(study, monkeypatch):

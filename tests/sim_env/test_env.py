@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -6,13 +9,14 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from sim_env import InputError, Problem, Scenario
+from sim_env.csi import problem_of
 from sim_env.scenario import SCENARIOS
 
 TINY = {"users": 2, "atoms": 4, "layers": 2}
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
-@pytest.mark.parametrize("settings", [{}, {"bits": None, **TINY}, {"sensitivity": False, **TINY}])
+@pytest.mark.parametrize("settings", [{}, {"bits": None, **TINY}, {"sensitivity": False, "csi": True, **TINY}])
 def test_both_checkers_pass(env_id, settings):
     check_env(gym.make(env_id, **settings).unwrapped, skip_render_check=bool(settings))
     check_for_sb3(gym.make(env_id, **settings))
@@ -131,3 +135,40 @@ def test_each_layers_loss_scales_the_gains(small):
     codes = np.ones(small.shape, int)
     clean, lossy = (Problem.draw(small.replace(layer_loss_db=db), 0).evaluate(codes).wave.gains for db in (0, 1.5))
     np.testing.assert_allclose(10 * np.log10(clean / lossy), 3.0)
+
+
+@pytest.mark.parametrize("env_id", [*SCENARIOS, "SIM-Downlink-Atom-v0"])
+def test_an_env_can_be_copied_and_pickled_in_mid_episode(env_id):
+    env = gym.make(env_id, **TINY)
+    env.reset(seed=0)
+    action = env.action_space.sample()
+    twins = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+    wanted = env.step(action)
+    assert all(data_equivalence(twin.step(action), wanted, exact=True) for twin in twins)
+
+
+def test_a_spec_survives_json_and_knows_the_episodes_length(small):
+    scenario = small.replace(episode_steps=7, weights=(1, 2, 3), stack=(np.eye(12) / 2, np.ones((12, 3))))
+    env = gym.make("SIM-Downlink-v0", scenario=scenario)
+    spec = gym.envs.registration.EnvSpec.from_json(env.spec.to_json())
+    assert gym.make(spec).unwrapped.scenario == gym.make_vec(spec, 2).scenario == scenario
+    assert gym.wrappers.TimeAwareObservation(env).max_timesteps == 7
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"weights": (1, 2, 0.5)},
+        {"objective": "max-min", "phase_error_deg": 5, "code_gains_db": (-3, 0, -1, -2)},
+        {"stack": (np.triu(np.ones((12, 12))) / 9, np.eye(12, 3) + 0.1j)},
+    ],
+)
+def test_with_csi_the_observation_alone_gives_the_scorer(small, settings):
+    env = gym.make("SIM-Downlink-v0", scenario=small, csi=True, **settings)
+    env.reset(seed=0)
+    seen, reward, *_ = env.step(env.action_space.sample())
+    assert problem_of(seen).score(seen["codes"].reshape(2, 12)).objective == pytest.approx(reward, rel=1e-4)
+    factors = seen["csi"].view(np.complex64).reshape(3, 12, 12)
+    wanted = env.unwrapped.problem.covariances * small.power_watts / small.noise_watts
+    np.testing.assert_allclose(factors.conj().swapaxes(1, 2) @ factors, wanted, atol=1e-6 * abs(wanted).max())
+    assert gym.make("SIM-Downlink-v0", scenario=small, csi=True, csi_rank=2).reset()[0]["csi"].size == 3 * 2 * 12 * 2

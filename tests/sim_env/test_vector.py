@@ -48,3 +48,40 @@ def test_the_adapter_behaves_like_sb3s_own_vector_env(mode):
         if step % 3 == 0:
             assert data_equivalence(a[3][1]["terminal_observation"], b[3][1]["terminal_observation"])
     assert PPO("MultiInputPolicy", ours, n_steps=8, batch_size=16, n_epochs=1).learn(16).num_timesteps == 16
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_a_reset_mask_restarts_some_episodes_as_in_gymnasiums_own(mode):
+    native = gym.make_vec("SIM-Downlink-v0", 3, autoreset_mode=mode, **TINY)
+    singles = gym.make_vec("SIM-Downlink-v0", 3, "sync", vector_kwargs={"autoreset_mode": mode}, **TINY)
+    actions, histories = native.action_space.sample(), []
+    for env in (native, singles):
+        env.reset(seed=7)
+        env.step(actions)
+        restarted = env.reset(options={"reset_mask": np.array([False, True, False])})
+        histories.append([restarted, *(env.step(actions) for _ in range(7))])
+    assert data_equivalence(*histories, exact=True)
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_the_adapter_gives_each_env_its_options_and_its_reset_info(mode):
+    options = [{"positions": [[distance, 0], [70, 9]]} for distance in (10, 500)]
+    ours = SB3VecEnv(gym.make_vec("SIM-Downlink-v0", 2, mode, **TINY))
+    theirs = DummyVecEnv([lambda: gym.make("SIM-Downlink-v0", **TINY)] * 2)
+    for env in (ours, theirs):
+        env.seed(3)
+        env.set_options(options)
+    assert data_equivalence(ours.reset(), dict(theirs.reset()), exact=True)
+    for _ in range(4):
+        assert [info["sum_rate"] for info in ours.reset_infos] == [info["sum_rate"] for info in theirs.reset_infos]
+        for env in (ours, theirs):
+            env.step(np.ones((2, 8), int))
+
+
+def test_the_adapter_works_over_gymnasiums_vector_wrappers():
+    wrappers = gym.wrappers.vector
+    env = SB3VecEnv(
+        wrappers.RecordEpisodeStatistics(wrappers.FlattenObservation(gym.make_vec("SIM-Downlink-v0", 2, **TINY)))
+    )
+    model = PPO("MlpPolicy", env, n_steps=8, batch_size=16, n_epochs=1).learn(16)
+    assert [episode["l"] for episode in model.ep_info_buffer] == [3] * 4

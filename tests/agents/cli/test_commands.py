@@ -1,8 +1,12 @@
+import io
+import sys
+
+import numpy as np
 import pytest
 
 import agents
 from agents.cli import evaluate, train
-from sim_env import Scenario, load_scenario
+from sim_env import Problem, Scenario, load_scenario
 
 
 def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
@@ -35,6 +39,13 @@ def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
         (evaluate, "--agents ppo --bits none", "cannot serve bits=None"),
         (evaluate, "--channels absent.mat", "absent.mat does not exist"),
         (evaluate, "--channel-axes knn", "name it with --channels"),
+        (evaluate, "--layers 2 --layers 3", "--layers is given twice"),
+        (evaluate, "sweep --grid bits=1 --grid bits=2", "give bits once"),
+        (evaluate, "--code-gains-db -1,0", "must list 4 numbers"),
+        (evaluate, "--stack-conjugate", "name it with --stack"),
+        (evaluate, "benchmark --agents greedy --tasks sektor", "did you mean 'sector'"),
+        (train, "--mix bits=1,2 --mix layers=1,2", "must agree"),
+        (train, "--mix layers=1,2 --mix bits=1,2", "must agree"),
         (evaluate, "swep", "did you mean 'sweep'"),
         (evaluate, "sweep --grid layer=1..3", "did you mean 'layers'"),
         (evaluate, "sweep --grid layers=30..33", "layers must be from 1 to 32"),
@@ -50,3 +61,31 @@ def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path, capsys, comm
     (line,) = capsys.readouterr().err.splitlines()
     assert stop.value.code == 2 and line.startswith("error: ") and cause in line
     assert not (tmp_path / "out").exists()
+
+
+def test_lists_may_be_repeated_and_names_spelt_in_any_case(tmp_path):
+    flags = "--grid bits=1,2 --grid Atoms=2X2 --agents PPO --agents WMMSE_admm --Channel SECTOR --objective Max_Min"
+    evaluate.main(f"sweep {flags} --users 2 --drops 1 --workers 1 --out {tmp_path}".split())
+    results = agents.load_results(tmp_path)
+    assert results.grid == {"bits": [1, 2], "atoms": [[2, 2]]} and results.agents == ["ppo", "wmmse-admm"]
+    assert (results.base.channel, results.base.objective) == ("sector", "max-min")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_results_print_on_a_legacy_console(small, monkeypatch, encoding):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(agents.evaluate("random", small, drops=2), flush=True)
+    assert b"Sum rate" in console.buffer.getvalue() and b"?" not in console.buffer.getvalue()
+
+
+@pytest.mark.filterwarnings("default::sim_env.PhysicsWarning")
+def test_the_command_and_the_report_say_how_channels_were_read(tmp_path, small, capsys):
+    covariances = np.array([Problem.draw(small, seed).covariances for seed in range(2)])
+    covariances[1, 0] = 0
+    np.savez(tmp_path / "c.npz", R=covariances)
+    evaluate.main(
+        f"--users 3 --atoms 3x4 --channels {tmp_path}/c.npz --agents random --workers 1 --out {tmp_path}".split()
+    )
+    line, page = capsys.readouterr().out.splitlines()[0], (tmp_path / "report.html").read_text()
+    assert "R with shape (2, 3, 12, 12) from c.npz; axes dknn" in line and "2 of 2 drops" in line and " dB" in line
+    assert line in page and "1 of 6 users have zero gain" in page and "Beam patterns" not in page

@@ -146,3 +146,11 @@ def test_the_paper_command_draws_three_figures_with_their_data(tmp_path, monkeyp
     for name, lines in (("convergence", 16 * 31), ("layers", 16 * 2), ("runtime", 4)):
         assert len((tmp_path / f"{name}.csv").read_text().splitlines()) == 1 + lines
         assert (tmp_path / f"{name}.pdf").exists()
+
+
+def test_the_report_leads_with_the_bound_and_draws_no_beams_where_users_have_no_direction(tmp_path, small):
+    isotropic = small.replace(channel="isotropic")
+    agents.evaluate("random", isotropic, drops=2, out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    bound = np.mean([evaluation_problem(isotropic, 0, drop).upper_bound() for drop in range(2)])
+    assert page.index(f"Upper bound: {bound:.2f}") < page.index("<table") and "Beam patterns" not in page

@@ -11,6 +11,7 @@ from benchmarks.plain import PlainSystem
 from sim_env import InputError, Problem, Scenario
 
 SEARCHERS = ["greedy", "wmmse-admm", "wmmse-admm-plain", "gradient:starts=2", "anneal:effort=0.1", "imitation", "ppo"]
+SEARCHERS += ["message-passing:effort=0.1", "belief-greedy", "belief-ppo"]
 
 
 @pytest.mark.parametrize("name", SEARCHERS)
@@ -52,7 +53,7 @@ def test_the_power_step_spends_the_budget_only_when_it_binds():
     assert bound @ bound == pytest.approx(1) and multipliers[0] == pytest.approx(multipliers[1])
 
 
-@pytest.mark.parametrize("name", ["wmmse-admm", "greedy", "gradient", "anneal:effort=0.1"])
+@pytest.mark.parametrize("name", ["wmmse-admm", "greedy", "gradient", "anneal:effort=0.1", "message-passing"])
 def test_weights_steer_the_solution(small, name):
     for user in range(3):
         problem = Problem.draw(small.replace(weights=0.01 + np.eye(3)[user]), 0)
@@ -103,18 +104,38 @@ def test_sdr_without_its_extra_says_how_to_install_it(monkeypatch):
         agents.make("sdr")
 
 
-@pytest.mark.parametrize("name", ["random", *SEARCHERS])
-def test_every_agent_acts_in_single_and_vector_envs(small, name):
-    for env in (gym.make("SIM-Downlink-v0", scenario=small), gym.make_vec("SIM-Downlink-v0", 2, scenario=small)):
-        agent = agents.make(name, 0, env=env)
-        seen, info = env.reset(seed=0)
-        rates = [np.mean(info["sum_rate"])]
-        for _ in range(32):
-            action, _ = agent.predict(seen)
-            assert action in env.action_space
-            seen, reward, *_ = env.step(action)
-            rates.append(np.mean(reward))
-        assert max(rates) > rates[0]
+def best_reward(name, env):
+    """The mean over an env's episodes of each one's best step."""
+    agent, rewards = agents.make(name, 0, env=env), []
+    seen, _ = env.reset(seed=0)
+    for _ in range(32):
+        action, _ = agent.predict(seen)
+        assert action in env.action_space
+        seen, reward, *_ = env.step(action)
+        rewards.append(reward)
+    return np.max(rewards, axis=0).mean()
+
+
+@pytest.mark.parametrize("name", SEARCHERS)
+@pytest.mark.parametrize("mode", [None, "vector_entry_point", "sync"])
+def test_every_agent_acts_well_in_single_and_vector_envs(small, name, mode):
+    settings = {"scenario": small.replace(atoms=36, power_dbm=0), "csi": True}
+    env = gym.make_vec("SIM-Downlink-v0", 2, mode, **settings) if mode else gym.make("SIM-Downlink-v0", **settings)
+    assert best_reward(name, env) > best_reward("random", env) + 1
+
+
+def test_ctrl_c_inside_scs_stops_the_run(small, monkeypatch):
+    import scs
+
+    real = scs.solve
+
+    def interrupted(*arguments, **options):
+        answer = real(*arguments, **options | {"max_iters": 1})
+        return answer | {"info": answer["info"] | {"status_val": scs.SIGINT, "status": "interrupted"}}
+
+    monkeypatch.setattr(scs, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        agents.evaluate("sdr:iterations=1", small.replace(atoms=4), drops=1)
 
 
 def test_tracking_modes_differ_in_how_much_they_switch(small):

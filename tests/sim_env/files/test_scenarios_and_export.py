@@ -60,3 +60,11 @@ def test_every_export_holds_the_solution_in_the_documented_order(tmp_path, small
     assert [float(row["power_w"]) for row in rows if row["record"] == "user"] == solution.powers.tolist()
     with pytest.raises(InputError, match="exists"):
         export_solution(solution, problem.scenario, tmp_path / "s.csv")
+
+
+def test_a_legacy_code_page_is_harmless_in_a_comment_and_refused_in_a_value(tmp_path):
+    (tmp_path / "s.toml").write_bytes("# 5° für\nlayers = 2  # ±".encode("cp1252"))
+    assert load_scenario(tmp_path / "s.toml") == Scenario(layers=2)
+    (tmp_path / "s.toml").write_bytes('stack = "für.mat"'.encode("cp1252"))
+    with pytest.raises(InputError, match="legacy code page"):
+        load_scenario(tmp_path / "s.toml")

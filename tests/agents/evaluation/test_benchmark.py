@@ -1,0 +1,60 @@
+import csv
+
+import pytest
+
+import agents
+from agents.cli import evaluate
+from agents.evaluation.benchmark import shipped, tasks
+from agents.evaluation.trials import evaluation_problem
+from sim_env import InputError
+
+OWN = """
+import numpy as np
+class BestOfFive:
+    def solve(self, problem):
+        rng = np.random.default_rng(0)
+        return max((problem.score(problem.random_configuration(rng)) for _ in range(5)), key=lambda s: s.objective)
+"""
+
+
+@pytest.mark.parametrize("name", tasks.TASKS)
+def test_the_frozen_drops_and_the_shipped_results_still_belong_together(name):
+    task, stored = tasks.TASKS[name], shipped.read_shipped(name)
+    results = stored.results
+    shipped.require_frozen(name, results, 2 if task.scenario.tracking else min(task.drops, 25))
+    assert results.base == task.scenario and results.agents == list(task.agents)
+    assert len(results.rows) == task.drops * len(task.agents)
+    for agent in task.agents:
+        assert results.settings["agents"][agent]["options"] == agents.make(agent).options()
+        if not task.scenario.tracking:
+            solution = results.solution(agent)
+            assert evaluation_problem(task.scenario, 0, 0).score(solution.codes).objective == pytest.approx(
+                solution.objective
+            )
+
+
+def test_changed_drops_are_refused(monkeypatch):
+    monkeypatch.setattr("agents.evaluation.trials._EVALUATION", 1)
+    with pytest.raises(InputError, match="not the frozen one"):
+        agents.benchmark("random", tasks="sector")
+
+
+def test_one_call_scores_a_users_agent_and_runs_none_of_our_slow_ones(tmp_path, monkeypatch, capsys):
+    (tmp_path / "mine.py").write_text(OWN)
+    monkeypatch.setattr("agents.base.Solver.solve", None, raising=False)
+    flags = f"--agents {tmp_path}/mine.py:BestOfFive --agents random --tasks large,Mobile --workers 1"
+    monkeypatch.setitem(tasks.TASKS, "mobile", tasks.TASKS["mobile"]._replace(drops=2))
+    evaluate.main(f"benchmark {flags} --out {tmp_path}/out".split())
+    mine, moving, floor, _ = csv.DictReader((tmp_path / "out" / "scores.csv").read_text().splitlines())
+    assert 1 < float(mine["score"]) < 20 and abs(float(floor["score"])) < 1e-4 and moving["status"] == "cannot serve"
+    anchors = shipped.read_shipped("large")
+    assert float(mine["difference"]) == pytest.approx(float(mine["result"]) - anchors.top)
+    assert "cannot serve" in capsys.readouterr().out and "anneal" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_rebuild_keeps_the_scale_of_the_scores(tmp_path, small, monkeypatch):
+    for names in (("random", "greedy"), ("random", "greedy", "message-passing")):
+        monkeypatch.setitem(tasks.TASKS, "paper", tasks.Task("tiny", small, 3, names))
+        shipped.rebuild("paper", tmp_path / "work", tmp_path)
+    stored = shipped.read_shipped("paper", tmp_path)
+    assert stored.top_agent == "greedy" and stored.top < stored.results.estimate("message-passing").mean

@@ -1,0 +1,99 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import agents
+from agents.solvers.message_passing import runs
+from agents.solvers.message_passing.beliefs import Beliefs, Controls
+from agents.solvers.message_passing.solver import plan_rounds
+from benchmarks.plain import PlainBeliefs
+from sim_env import Problem, Scenario
+from sim_env.physics.stack import Stack
+from sim_env.scenario import COUPLED_AMPLITUDE_DB
+
+SECTOR = Scenario(channel="sector")
+OWN = np.triu(np.exp(1j * np.arange(144).reshape(12, 12) ** 2)) / 6, np.exp(1j * np.arange(36).reshape(12, 3) ** 2) / 4
+
+
+def mean(name, scenario, drops=3):
+    return np.mean([agents.make(name, seed).solve(Problem.draw(scenario, seed)).objective for seed in range(drops)])
+
+
+@pytest.mark.parametrize(
+    ("settings", "method"),
+    [({}, "dense"), ({"bits": 1, "weights": (1, 2, 1)}, "dense"), ({"bits": 4}, "hartley"), ({"stack": OWN}, None)],
+)
+def test_the_compiled_iteration_equals_the_plain_one(small, settings, method):
+    drawn = Problem.draw(small.replace(layers=3, power_dbm=15, **settings), 0)
+    problem = Problem(drawn.scenario, drawn.channels, stack=method and Stack((3, 4), 3, 3, method=method))
+    target = runs.group_target(problem, np.arange(3))
+    start = 0.7 * np.exp(2j * np.pi * np.random.default_rng(0).random(problem.shape))
+    fast, plain = Beliefs(problem, target, start, 0.0), PlainBeliefs(problem, target, start)
+    for _ in range(3):
+        for beliefs in (fast, plain):
+            beliefs.step(Controls(2.0, 3.0, 0.5, 0.8, 0.7, 0.3, 0.4, 0.6, 0.0, 0.0))
+        np.testing.assert_allclose(fast.mean, plain.mean, atol=0.02)
+    assert abs(plain.mean - start).mean() > 0.3
+
+
+@pytest.mark.parametrize("budget", [2, 30, 449, 700, 1100, 20_000])
+def test_the_rounds_spend_the_budget(budget):
+    assert 0.97 * budget <= sum(length * places for length, places in plan_rounds(budget)) <= budget
+
+
+def test_it_is_well_above_annealing_on_sector():
+    assert mean("message-passing:effort=0.4", SECTOR) > 1.08 * mean("anneal:effort=0.3", SECTOR)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"channel": "isotropic"},
+        {"bits": 1},
+        {"bits": 8},
+        {"bits": None},
+        {"power_dbm": 0},
+        {"objective": "max-min"},
+        {"objective": "proportional-fair"},
+    ],
+)
+def test_it_keeps_up_with_annealing_elsewhere(settings):
+    scenario = SECTOR.replace(atoms=25, layers=3, users=3, **settings)
+    assert mean("message-passing:effort=0.5", scenario) > 0.98 * mean("anneal:effort=0.1", scenario)
+
+
+def test_tracking_counts_the_switching_cost(small):
+    def switches(cost):
+        scenario = small.replace(speed_mps=3, switch_cost=cost, episode_steps=12)
+        results = agents.evaluate("message-passing:mode=track,message-passing:mode=hold", scenario, drops=3)
+        assert results.difference(*results.agents).mean >= 0
+        return results.estimate(results.agents[0], "switches").mean
+
+    assert switches(0.3) < 0.7 * switches(0.001)
+
+
+@pytest.mark.parametrize("name", ["anneal", "message-passing"])
+def test_with_a_code_table_the_exhaustive_optimum_of_tiny_problems_is_found(name):
+    found = 0
+    for seed in range(20):
+        rng, (atoms, layers, bits) = (
+            np.random.default_rng(seed),
+            [((1, 2), 2, 2), ((2, 2), 2, 1), ((1, 4), 1, 2)][seed % 3],
+        )
+        table = {"code_gains_db": -rng.uniform(0, 9, 2**bits), "code_phases_deg": rng.uniform(0, 360, 2**bits)}
+        problem = Problem.draw(SECTOR.replace(users=2 + seed % 2, atoms=atoms, layers=layers, bits=bits, **table), seed)
+        every = itertools.product(range(2**bits), repeat=problem.scenario.total_atoms)
+        best = max(problem.evaluate(np.reshape(codes, problem.shape)).objective for codes in every)
+        found += agents.make(name, seed, effort=0.3).solve(problem).objective > best - 1e-9
+    assert found >= 19
+
+
+@pytest.mark.parametrize("flaw", [{"phase_error_deg": 15}, {"code_gains_db": COUPLED_AMPLITUDE_DB}])
+@pytest.mark.parametrize("name", ["message-passing:effort=0.3", "anneal:effort=0.1", "gradient:starts=1", "greedy"])
+def test_knowing_a_flaw_beats_ignoring_it(name, flaw):
+    agent, gains = agents.make(name, 0), []
+    for seed in range(3):
+        problem = Problem.draw(SECTOR.replace(atoms=25, layers=3, **flaw), seed)
+        gains.append(agent.solve(problem).sum_rate - problem.score(agent.solve(problem.ideal()).codes).sum_rate)
+    assert np.mean(gains) > 0.3 and not agent.ignores(problem.scenario)

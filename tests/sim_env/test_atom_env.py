@@ -1,0 +1,69 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3 import DQN
+from stable_baselines3.common.env_checker import check_env as check_for_sb3
+
+import agents
+from sim_env import AtomByAtom, InputError
+from sim_env.atom_env import LIMIT
+
+ID = "SIM-Downlink-Atom-v0"
+
+
+@pytest.mark.filterwarnings("ignore:.*is different from the unwrapped version")
+def test_both_checkers_pass():
+    check_env(gym.make(ID))
+    check_for_sb3(gym.make(ID))
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"bits": 1, "objective": "max-min"}, {"code_gains_db": (-3, 0, -1, -6)}, {"phase_error_deg": 5}]
+)
+def test_info_is_the_scorers_at_every_step_and_a_step_sets_one_atom(small, settings):
+    env = gym.make(ID, scenario=small, sweeps=2, **settings)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    problem, codes = env.unwrapped.problem, env.unwrapped.episode.configuration.copy()
+    for step in range(48):
+        action = env.action_space.sample()
+        seen, _, _, truncated, info = env.step(action)
+        codes.flat[step % 24] = (codes.flat[step % 24] + action) % problem.levels
+        assert info["sum_rate"] == pytest.approx(problem.score(codes).sum_rate)
+        assert truncated == (step == 47) and seen in env.observation_space
+
+
+def test_the_observation_is_the_whole_envs_sensitivity_for_that_atom(small):
+    env = AtomByAtom(gym.make("SIM-Downlink-v0", scenario=small))
+    env.reset(options={"positions": [[70, -40], [70, 0], [70, 40]]})
+    for _ in range(15):
+        seen = env.step(1)[0][:-1]
+    problem, codes = env.unwrapped.problem, env.episode.configuration
+    whole = type(env.episode)(problem, None, codes).observe()
+    wanted = np.concatenate([whole[key].reshape(24, 4)[15] for key in ("sensitivity_shortlist", "sensitivity_signal")])
+    changes = seen / (1 - abs(seen) / LIMIT)
+    np.testing.assert_allclose(changes / abs(changes).max(), wanted / abs(wanted).max(), atol=1e-3)
+
+
+def test_bad_input_is_refused(small):
+    for settings, cause in (
+        ({"bits": None}, "bits=None"),
+        ({"switch_cost": 1}, "still users"),
+        ({"sweeps": 0}, "sweeps"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            gym.make(ID, **settings)
+    env = gym.make(ID, scenario=small)
+    env.reset(seed=0)
+    for action in (4, -1, 0.5, [1, 2]):
+        with pytest.raises(InputError, match="action"):
+            env.step(action)
+
+
+def test_stock_dqn_learns(small):
+    scenario = small.replace(channel="isotropic", users=1)
+    models = {name: DQN("MlpPolicy", gym.make(ID, scenario=scenario), 1e-3, gamma=0.5, seed=0) for name in "ab"}
+    models["b"].learn(2000)
+    gain = agents.evaluate(models, scenario, drops=8).difference("b", "a")
+    assert gain.mean - gain.margin > 0.3
