@@ -4,10 +4,8 @@ BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench install
 
-demo: install  ## Train a policy briefly, then compare it with the paper's optimiser
-	$(BIN)/python train.py --env SIM-Downlink-v0 --steps 65536 --out runs/demo --resume
-	$(BIN)/python evaluate.py --env SIM-Downlink-v0 --drops 100 --out results/demo \
-		--agents random,wmmse-admm-plain,wmmse-admm,greedy,runs/demo
+demo: install  ## Train a policy from the paper's optimiser, then compare the shipped agents
+	$(BIN)/python examples/demo.py
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
@@ -17,7 +15,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install  ## About 10 minutes. Run nothing beside it
+bench: install  ## About 12 minutes. Run nothing beside it
 	$(BIN)/python -m benchmarks.speed
 
 install: $(VENV)/installed

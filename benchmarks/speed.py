@@ -1,18 +1,24 @@
 """Every speed and memory figure of docs/performance.md, each as a ratio within this one run.
 
-Run as: python -m benchmarks.speed [memory step anneal sdr scaling products training workers]
+Run as: python -m benchmarks.speed [memory step flaws anneal solvers first_step sdr scaling products training workers]
 """
 
 import concurrent.futures
 import functools
+import io
 import itertools
 import multiprocessing
+import os
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -22,10 +28,13 @@ from threadpoolctl import threadpool_limits
 import agents
 from benchmarks.plain import PlainSystem
 from sim_env import PhysicsWarning, Problem, Scenario
+from sim_env.atom_env import ATOM_ENV_ID
+from sim_env.physics.compiler import Stopwatch
 from sim_env.physics.stack import Stack
 
 warnings.simplefilter("ignore", PhysicsWarning)  # passivity does not matter to a timing
 CHANNELS = ("isotropic", "sector")
+FIRST_RELEASE = "4e23439"
 
 
 def fastest(*functions: Callable[[], Any], calls: int = 1, rounds: int = 5) -> list[float]:
@@ -36,9 +45,9 @@ def fastest(*functions: Callable[[], Any], calls: int = 1, rounds: int = 5) -> l
     return np.min(times, axis=0).tolist()
 
 
-def stepper(**settings: Any) -> Callable[[], Any]:
+def stepper(env_id: str = "SIM-Downlink-v0", **settings: Any) -> Callable[[], Any]:
     """Steps a whole `gym.make` env, its wrappers included, with random actions."""
-    env = gym.make("SIM-Downlink-v0", **settings)
+    env = gym.make(env_id, **settings)
     env.reset(seed=0)
     env.action_space.seed(0)
     actions = itertools.cycle([env.action_space.sample() for _ in range(50)])
@@ -70,6 +79,61 @@ def anneal() -> None:
             total += fastest(functools.partial(PlainSystem(problem).expert, start), *solves, rounds=1)
         ratios = total / total[0]
         print(f"{channel}, {bits} bits: anneal takes {ratios[1]:.2f} plain expert solves, wmmse-admm {ratios[2]:.2f}")
+
+
+def flaws() -> None:
+    """A step with phase errors, and one of the atom env, in steps of the whole stack with ideal atoms."""
+    for channel in CHANNELS:
+        steps = [stepper(channel=channel, sensitivity=on, phase_error_deg=e) for on in (True, False) for e in (0, 5)]
+        full, erring, bare, bare_erring, atom = fastest(
+            *steps, stepper(ATOM_ENV_ID, channel=channel), calls=196, rounds=9
+        )
+        print(
+            f"phase errors, {channel}: {erring / full:.2f} times a step, and {bare_erring / bare:.2f} without "
+            f"sensitivities. An atom step: {atom / full:.2f} times"
+        )
+
+
+def solvers() -> None:
+    """The time of `anneal` over that of message passing and of the belief policy, on sector."""
+    fast = ("message-passing", "message-passing:effort=0.05", "belief-ppo")
+    cases: list[tuple[dict[str, Any], int]] = [({}, 16), ({"bits": 1}, 4), ({"bits": 3}, 4)]
+    for settings, drops in [*cases, ({"atoms": 100, "layers": 7}, 2), ({"atoms": 256, "users": 8}, 2)]:
+        total = np.zeros(1 + len(fast))
+        for seed, (index, name) in itertools.product(range(drops), enumerate(("anneal", *fast))):
+            agent, clock = agents.make(name, seed), Stopwatch()
+            problem = Problem.draw(Scenario(channel="sector", **settings), seed)
+            with clock.running():
+                agent.solve(problem)
+            total[index] += clock.seconds
+        ratios = ", ".join(f"{name} {total[0] / seconds:.1f}" for name, seconds in zip(fast, total[1:], strict=True))
+        print(f"anneal's time over that of others, {settings or 'default'}: {ratios}")
+    trackers = ["anneal:mode=track", "message-passing:mode=track"]
+    results = agents.evaluate(trackers, "SIM-Downlink-Mobile-v0", drops=3, seed=1)
+    slow, quick = (results.estimate(name, "seconds").mean or np.nan for name in trackers)
+    print(f"anneal's time over that of message-passing, tracking: {slow / quick:.1f}")
+
+
+def _first_step(checkout: Path) -> float:
+    script = "import gymnasium as g, sim_env; e = g.make('SIM-Downlink-v0'); e.reset(); e.step(e.action_space.sample())"
+    with tempfile.TemporaryDirectory() as cache:
+        began, environment = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
+        subprocess.run([sys.executable, "-c", script], cwd=checkout, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+
+def first_step() -> None:
+    """From starting Python to the first env step with an empty cache, against the first release."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "sim_env"], cwd=root, capture_output=True)
+    if archive.returncode:
+        return print(
+            f"first step: {_first_step(root):.1f} s. Without the git history there is nothing to compare it with"
+        )
+    with tempfile.TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(old, filter="data")
+        before, now = np.min([[_first_step(Path(old)), _first_step(root)] for _ in range(2)], axis=0)
+    return print(f"first step: {now / before:.2f} of the time of {FIRST_RELEASE} ({now:.1f} and {before:.1f} s)")
 
 
 def sdr() -> None:
@@ -116,24 +180,24 @@ def products() -> None:
             )
 
 
-def _large_run(channel: str) -> tuple[float, float]:
+def _large_run(channel: str, agent: str) -> tuple[float, float]:
     import resource
 
     env = gym.make("SIM-Downlink-v0", channel=channel, atoms=1024, layers=8, users=8)
     env.reset(seed=0)
     env.step(env.action_space.sample())
     began = time.perf_counter()
-    agents.make("anneal", 0).solve(env.unwrapped.problem)  # type: ignore[attr-defined]
+    agents.make(agent, 0).solve(env.unwrapped.problem)  # type: ignore[attr-defined]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return peak, time.perf_counter() - began
 
 
 def memory() -> None:
-    """Peak memory of a fresh process that steps and anneals 1,024 atoms, 8 layers and 8 users."""
-    for channel in CHANNELS:
+    """Peak memory of a fresh process that steps and solves 1,024 atoms, 8 layers and 8 users."""
+    for channel, agent in (("isotropic", "anneal"), ("sector", "anneal"), ("sector", "message-passing")):
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            peak, seconds = pool.submit(_large_run, channel).result()
-        print(f"memory, {channel}: {peak / 2e9:.2f} of 2 GB; anneal took {seconds:.0f} s")
+            peak, seconds = pool.submit(_large_run, channel, agent).result()
+        print(f"memory, {channel}: {peak / 2e9:.2f} of 2 GB; {agent} took {seconds:.0f} s")
 
 
 def training() -> None:
@@ -185,7 +249,8 @@ def workers() -> None:
 
 # Memory comes first, because on Linux a child process inherits the peak that its parent has reached.
 BENCHMARKS = {
-    function.__name__: function for function in (memory, step, anneal, sdr, scaling, products, training, workers)
+    function.__name__: function
+    for function in (memory, step, flaws, anneal, solvers, first_step, sdr, scaling, products, training, workers)
 }
 
 if __name__ == "__main__":

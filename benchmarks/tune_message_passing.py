@@ -49,7 +49,7 @@ LEVEL_DISCOUNT = 0.7  # of a drop's mean error, since the order of its groups ma
 
 def draw_problem(rng: np.random.Generator, *settings: dict[str, Any]) -> Problem:
     """A training drop on the sector channel, with these settings applied in turn."""
-    return Problem.draw(Scenario(**functools.reduce(dict.__or__, settings, {"channel": "sector"})), rng)
+    return Problem.draw(Scenario(channel="sector").replace(**{k: v for each in settings for k, v in each.items()}), rng)
 
 
 def draw_cases(kind: str, length: str, rng: np.random.Generator) -> list[tuple[Problem, np.ndarray, int]]:
@@ -82,7 +82,7 @@ def tune_schedule(name: str) -> Schedule:
         names = [field for field in names if ("signal" in field or "memory" in field) and "users" not in field]
 
     def merit(schedule: Schedule, cases: list[Any]) -> float:
-        return float(np.mean([run_value(*case, LENGTHS[length], schedule) for case in cases]))
+        return float(np.mean([run_value(p, group, seed, LENGTHS[length], schedule) for p, group, seed in cases]))
 
     draw = functools.partial(draw_cases, kind, length, np.random.default_rng(0))
     return tune(SCHEDULES[name], names, draw, merit, GENERATIONS[length])

@@ -43,8 +43,8 @@ def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
         axes.text(0, 5, "isotropic scattering: users have no direction", ha="center", fontsize=8)
     axes.set(xlim=(-90, 90), ylim=(_FLOOR_DB, 11), xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)")
     if len(served) <= 8:
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "frameon": False}
-        axes.legend(**below, ncols=min(len(served), 4), fontsize=7, columnspacing=0.8)
+        columns = min(len(served), 4)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False, ncols=columns, fontsize=7)
 
 
 def picture(problem: Problem, solution: Solution) -> np.ndarray:

@@ -12,7 +12,9 @@ from pathlib import Path
 import pytest
 import scipy.io
 
+import sim_env
 from agents.cli import evaluate, train
+from benchmarks import tables
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -109,3 +111,16 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_docs_tables_are_those_of_the_shipped_results():
+    texts = [page.read_text(encoding="utf-8") for page in tables.PAGES]
+    assert [tables.refreshed(text) for text in texts] == texts
+    assert all(any(f"<!-- table: {name} -->" in text for text in texts) for name in tables.TABLES)
+
+
+def test_the_reference_names_the_whole_public_interface():
+    import agents.sb3
+
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for module in (sim_env, agents, agents.sb3) for name in module.__all__ if f"`{name}" not in text] == []

@@ -76,7 +76,8 @@ class BeliefSearch:
         self.run: runs.Run | None = None
         self.objective = self.best = self.previous = -math.inf
         self.polished, self._running, self._polishing = -1, 0, 0
-        self._logits, self._reached = np.zeros(0), 0.0
+        self._logits: RealArray = np.zeros(0)
+        self._reached = 0.0
 
     def look(self, seen: Observation) -> None:
         """Take in what the last action reached."""

@@ -91,7 +91,7 @@ def situation(search: BeliefSearch, seen: Observation) -> RealArray:
         (search.objective - expected) / 4,
         (search.best - expected) / 4,
         search.objective - search.previous,
-        np.count_nonzero(search.rates) - 3,
+        int(np.count_nonzero(search.rates)) - 3,
         0 if search.polished < 0 else 2 / (1 + search.polished),
         math.log10(float(changes.max()) + 1e-3) + 1,
         math.log10(1 + np.count_nonzero(changes > 0)) - 1,

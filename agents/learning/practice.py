@@ -1,6 +1,6 @@
 """The env as the policy meets it in training: its features, its moves, and a shaped reward."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -36,7 +36,7 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
         self, scenario: Scenario | str = "SIM-Downlink-v0", drops: ChannelSource | None = None, discount: float = 0.99
     ) -> None:
         self._whole = SimDownlinkEnv(grids.as_scenario(scenario), drops, sensitivity=True)
-        super().__init__(self._whole)
+        super().__init__(cast(Any, self._whole))
         self.scenario, self.drops, self.discount = self._whole.scenario, drops, discount
         size = self.scenario.total_atoms
         length = features.GLOBAL_FEATURES + size * features.ATOM_FEATURES
@@ -56,7 +56,7 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         """Start on a new drop."""
-        seen, info = self.env.reset(seed=seed, options=options)
+        seen, info = self._whole.reset(seed=seed, options=options)
         self._memory: dict[str, Any] = {}
         self._best = -np.inf
         self._look(seen)
@@ -80,7 +80,7 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Make one move with each atom. The features hold the time left, so the end is terminal."""
         episode, before = self.episode, self._potential
-        seen, _, _, _, info = self.env.step(self.inputs.action(action))
+        seen, _, _, _, info = self._whole.step(self.inputs.action(action))
         self._look(seen)
         # A change of the objective pays off at every step that is left, and a switch is paid for once.
         horizon = (1 - self.discount ** (self.scenario.episode_steps - episode.steps + 1)) / (1 - self.discount)

@@ -103,7 +103,7 @@ class Greedy(SteppingAgent):
         if not np.array_equal(memory.get("shortlist", ()), seen["shortlist"]):
             memory.update(shortlist=seen["shortlist"], step=0, passed=np.zeros(size), age=np.full(size, np.inf))
         unit = float(abs(rate[:, -1]).mean() + abs(rate[:, 1 % levels]).mean()) / 2 + 1e-30
-        gain = (rate + _between(rule.boost, progress) * signal) / unit
+        gain: RealArray = (rate + _between(rule.boost, progress) * signal) / unit
         share = _between(rule.share, progress) + rule.burst[0] * np.exp(-memory["step"] / rule.burst[1])
         memory["step"] += 1
         if levels == 1:

@@ -1,7 +1,7 @@
 """The annealer's compiled inner loop: heat-bath sweeps on exact rank-one updates."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -231,7 +231,7 @@ def _workspace(land: Landscape, layers: int) -> _Work:
     steps = ideal_steps(land.levels) if land.responses is None else code_steps(responses)
     behind = np.empty((layers, atoms, rows), dtype)
     behind[-1] = land.columns
-    fields = (np.empty(shape, dtype) for shape in ((2, streams, atoms), (atoms, rows), (streams, rows)))
+    fields: Any = (np.empty(shape, dtype) for shape in ((2, streams, atoms), (atoms, rows), (streams, rows)))
     gains = (np.empty((blocks, streams), kind) for kind in (float, complex, float))
     candidates = (np.empty(min(land.levels, MAX_CANDIDATES), kind) for kind in (np.int64, float, float))
     return _Work(responses.astype(dtype), steps, behind, *fields, *gains, *candidates)

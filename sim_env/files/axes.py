@@ -112,4 +112,4 @@ def arranged(array: np.ndarray, order: str) -> np.ndarray:
     missing = "".join(axis for axis in "dkn" if axis not in order)
     places = sorted(range(len(order + missing)), key=lambda axis: "dksn".index((order + missing)[axis]))
     array = array.reshape(array.shape + (1,) * len(missing)).transpose(places)
-    return array.reshape(*array.shape[:2], -1, array.shape[-1])
+    return array.reshape(*array.shape[:2], -1, np.size(array, -1))

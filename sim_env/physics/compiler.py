@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import numba
+from numba import extending
 from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -90,11 +91,14 @@ def kernel(function: Any = None, *, inline: bool = False) -> Any:
     """Compile at the first call, and cache on disk. Sums may be reordered; NaN and infinity keep their meaning.
 
     Args:
-        inline: Merge the function into the kernels that call it.
+        inline: Merge the function into the kernels that call it, which saves compiling it alone. Called from
+            Python, it is plain Python.
     """
     if function is None:
         return functools.partial(kernel, inline=inline)  # type: ignore[call-overload]
-    compiled = numba.njit(**_OPTIONS, forceinline=inline)(function)
+    if inline:
+        return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
         compiled._cache = _SourceCache(function)
     except (RuntimeError, OSError):  # no folder can be written

@@ -28,12 +28,13 @@ def angular_spectrum(offset: RealArray, gap: float, area: float) -> ComplexArray
     panels = math.ceil(np.pi**2 * math.hypot(radii[-1], gap) / _RADIANS_PER_PANEL)
     nodes, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
     width = np.pi / 2 / panels
-    total = np.zeros(len(radii), complex)
+    total: ComplexArray = np.zeros(len(radii), complex)
     for panel in range(panels):
         angle = width * (panel + (nodes + 1) / 2)
         waves = np.exp(2j * np.pi * gap * np.cos(angle)) * np.sin(angle) * np.cos(angle) * weights * width / 2
         total += scipy.special.j0(2 * np.pi * np.outer(radii, np.sin(angle))) @ waves
-    return 2 * np.pi * area * total[where].reshape(offset.shape)
+    total *= 2 * np.pi * area
+    return total[where].reshape(offset.shape)
 
 
 def coupling(

@@ -104,7 +104,7 @@ def ergodic_rates(
         output: Each stream's field behind the last layer, shape (K, N).
     """
     rates = np.zeros(len(powers))
-    for user in np.flatnonzero(powers):
+    for user in np.flatnonzero(powers).tolist():
         seen = output @ channels.block(channels.owner[user]).T
         mean = np.zeros(len(powers)) if channels.means is None else output @ channels.means[user].conj()
         values, vectors = np.linalg.eigh(channels.scale[user] * seen @ seen.conj().T - np.outer(mean, mean.conj()))
@@ -132,7 +132,7 @@ def ergodic_rates_with_errors(
     draws: int,
 ) -> RealArray:
     """`ergodic_rates` when every atom's phase errs. Each draw of the errors meets `FADES_PER_ERROR` of the fading."""
-    served, rates = np.flatnonzero(powers), np.zeros(len(powers))
+    served, rates = np.flatnonzero(powers).tolist(), np.zeros(len(powers))
     roots = [channels.scattering_root(user) for user in served]
     count = math.ceil(draws / FADES_PER_ERROR)
     batch = max(1, _BATCH_ENTRIES // (stack.atoms * max(stack.layers, len(powers), FADES_PER_ERROR)))

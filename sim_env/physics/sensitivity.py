@@ -135,7 +135,7 @@ def ideal_steps(levels: int) -> ComplexArray:
     return np.tile(ideal_responses(levels) - 1, (levels, 1))
 
 
-@kernel
+@kernel(inline=True)
 def _fill_terms(
     cross: ComplexArray, reach: RealArray, fields: ComplexArray, powers: RealArray, user: int, terms: RealArray
 ) -> None:
@@ -159,7 +159,7 @@ def _fill_terms(
                 terms[side, _SQUARE, at] += power * reach[layer, n] * (b.real * b.real + b.imag * b.imag)
 
 
-@kernel
+@kernel(inline=True)
 def _fill_sinr(
     terms: RealArray, signal: float, disturbance: float, noise: float, steps: ComplexArray, sinr: RealArray
 ) -> None:
@@ -173,7 +173,7 @@ def _fill_sinr(
             sinr[shift, n] = (wanted if wanted > 0 else 0.0) / (unwanted if unwanted > noise else noise)
 
 
-@kernel
+@kernel(inline=True)
 def _gather(kind: int, weight: float, multiply: bool, before: float, sinr: RealArray, values: RealArray) -> None:
     """Take one more user into `values`: `Π (1 + SINR) / (1 + before)`, the least SINR, or the change of `Σ w worth`."""
     today, ratio = worth(kind, math.log1p(before) / LN2), 1 / (1 + before)

@@ -115,7 +115,7 @@ class Stack:
         """`W` or its transpose, contiguous and in the given precision."""
         key = dtype, transposed and self.table is None
         if key not in self._matrices:
-            given = self._given.astype(dtype)
+            given: ComplexArray = self._given.astype(dtype)
             dense = given if self.table is None else block_toeplitz(given)
             self._matrices[key] = np.ascontiguousarray(dense.T if key[1] else dense)
         return self._matrices[key]

@@ -66,7 +66,7 @@ class Benchmark:
 
     def table(self) -> Table:
         """A row for each of the user's agents and each task."""
-        rows, reasons = [], {}
+        rows, reasons = [], []
         for line in self.lines():
             cells = [line["status"], "", "", "", ""]
             if line["status"] == "ok":
@@ -76,7 +76,7 @@ class Benchmark:
                 ]
                 cells += [duration(line["seconds"]), f"{line['yardsticks']:.3g}"]
             else:
-                reasons[f"{line['agent']} on {line['task']}: {line['reason'][:300]}"] = None
+                reasons.append(f"{line['agent']} on {line['task']}: {line['reason'][:300]}")
             rows.append([line["agent"], line["task"], line["our_best"], *cells])
         header = ["Agent", "Task", "Our best", "Score", "Result", "vs our best", "Time", "Yardsticks"]
         note = (

@@ -12,7 +12,7 @@ _MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u"
 def _parts(dtype: np.dtype) -> tuple[str, str] | None:
     """The fields that hold the real and the imaginary part, in a compound type that has just those."""
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pairs = (pair for pair in PART_NAMES.items() if set(pair) == names.keys() and len(dtype) == 2)
+    pairs = (pair for pair in PART_NAMES.items() if set(pair) == names.keys() and len(dtype.names or ()) == 2)
     return next(((names[real], names[imaginary]) for real, imaginary in pairs), None)
 
 
@@ -32,7 +32,7 @@ class Hdf5Reader:
 
     def _group(self, group: Any, above: tuple[Any, ...]) -> Variables:
         self._allowance.spend(len(group), len(above))
-        variables = {}
+        variables: Variables = {}
         for name in group:
             link = group.get(name, getlink=True)
             if isinstance(link, self._h5py.ExternalLink):

@@ -148,7 +148,8 @@ def v5_variables(file: IO[bytes], size: int) -> Variables:
     """The variables of an open v5, v6 or v7 file of `size` bytes."""
     file.seek(0)
     outer = _Reader(file, "<" if _exactly(file, _HEADER_BYTES).endswith(b"IM") else ">", Allowance())
-    variables, position = {}, _HEADER_BYTES
+    variables: Variables = {}
+    position = _HEADER_BYTES
     while position < size:
         file.seek(position)
         kind, length, end = outer.tag()
@@ -180,7 +181,8 @@ def _load_v4(file: IO[bytes], position: int, size: int, dtype: str, shape: tuple
 
 def v4_variables(file: IO[bytes], size: int) -> Variables:
     """The variables of an open v4 file of `size` bytes."""
-    variables, position = {}, 0
+    variables: Variables = {}
+    position = 0
     while position < size:
         file.seek(position)
         if not (header := v4_header(file.read(_V4_HEADER_BYTES))):

@@ -1,0 +1,175 @@
+"""The figures and tables of the docs that do not come from the benchmark's shipped results.
+
+Run as: python -m benchmarks.studies NAME ...
+Each keeps its work in results/NAME, goes on if it is run again, and draws into docs/figures.
+"""
+
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import agents
+from agents.evaluation.figures import plot_estimates
+from agents.runs.drawing import drawing, legend
+from sim_env import PhysicsWarning, Scenario
+from sim_env.scenario import COUPLED_AMPLITUDE_DB
+
+SECTOR = Scenario(channel="sector")
+RATE = "Sum rate (bit/s/Hz)"
+EFFORTS = {
+    "message-passing": ("effort", (0.02, 0.05, 0.12, 0.35, 1, 4)),
+    "anneal": ("effort", (0.03, 0.1, 0.3, 1, 3)),
+    "belief-ppo": ("iterations", (1, 6, 24)),
+    "belief-greedy": ("iterations", (1, 6, 24)),
+    "gradient": ("starts", (1, 4)),
+    "ppo": ("steps", (8, 32, 128)),
+    "greedy": ("steps", (8, 32, 128)),
+    "imitation": ("steps", (8, 32, 128)),
+    "wmmse-admm": ("iterations", (8, 30)),
+    "wmmse-admm-plain": ("iterations", (8, 30)),
+    "random": ("seed", (0,)),
+}
+BUDGETS = ((4, 1), (8, 1), (16, 1), (32, 1), (32, 2), (32, 6), (32, 16))
+"""Steps, and iterations a step."""
+ERRORS_DEG = (2.0, 5.0, 10.0)
+AWARE = ("message-passing", "belief-ppo", "anneal", "gradient", "greedy", "ppo")
+EQUAL_TIME: dict[str, tuple[dict[str, Any], float]] = {
+    "the paper's channel": ({"channel": "isotropic"}, 0.4),
+    "proportional-fair": ({"objective": "proportional-fair"}, 0.25),
+    "max-min": ({"objective": "max-min"}, 0.25),
+    "10 dBm": ({"power_dbm": 10}, 0.25),
+}
+"""Settings, and an effort at which `anneal` takes about as long as `message-passing`, or longer."""
+STOCK_STEPS = 30_000
+
+
+def run(name: str, contestants: Any, scenario: Scenario, drops: int, **options: Any) -> agents.Results:
+    """An evaluation on all cores."""
+    return agents.evaluate(contestants, scenario, drops=drops, out=Path("results") / name, workers=None, **options)
+
+
+def publish(stem: Path) -> None:
+    """Copy a figure into the docs."""
+    shutil.copy(stem.with_suffix(".png"), "docs/figures")
+
+
+def paired(results: agents.Results, agent: str, other: str) -> str:
+    """Both means, their paired difference, and both times."""
+    (ours, _), (theirs, _), (gain, margin) = (
+        results.estimate(agent),
+        results.estimate(other),
+        results.difference(agent, other),
+    )
+    times = " and ".join(f"{1e3 * (results.estimate(each, 'seconds').mean or 0):.3g}" for each in (agent, other))
+    return f"{agent} {ours:.2f}, {other} {theirs:.2f}: {gain:+.2f} ± {margin:.2f}, in {times} ms"
+
+
+def efforts() -> None:
+    """Rate against time for every agent over a range of efforts."""
+    labels = {name: [f"{name}:{option}={value}" for value in values] for name, (option, values) in EFFORTS.items()}
+    results = run("efforts", [label for each in labels.values() for label in each], SECTOR, 40)
+    with drawing(stem := Path("results/efforts/efforts"), (8.0, 4.4)) as figure:
+        axes = figure.subplots()
+        for index, (name, each) in enumerate(labels.items()):
+            seconds = [results.estimate(label, "seconds").mean for label in each]
+            plot_estimates(axes, seconds, [results.estimate(label) for label in each], name, index)
+        axes.set(xscale="log", xlabel="Time per solve (s)", ylabel=RATE)
+        legend(figure, axes)
+    publish(stem)
+    print(results)
+
+
+def rivals() -> None:
+    """`message-passing` against `anneal`: at low effort, at equal time where it is weakest, and on a larger stack."""
+    low = run("rivals/low", ["message-passing:effort=0.05", "anneal"], SECTOR, 100)
+    print("low effort:", paired(low, *low.agents))
+    for index, (name, (settings, effort)) in enumerate(EQUAL_TIME.items()):
+        results = run(
+            f"rivals/{index}", ["message-passing", f"anneal:effort={effort}"], SECTOR.replace(**settings), 100
+        )
+        print(f"{name}:", paired(results, *results.agents))
+    results = run("rivals/256", ["message-passing", "anneal"], SECTOR.replace(atoms=256, users=8), 20)
+    print("256 atoms, 8 users:", paired(results, *results.agents))
+
+
+def largest() -> None:
+    """The same at 1,024 atoms, 8 layers and 8 users."""
+    results = run("largest", ["message-passing", "anneal"], SECTOR.replace(atoms=1024, layers=8, users=8), 4)
+    print(paired(results, *results.agents))
+
+
+def budgets() -> None:
+    """`belief-ppo` and its control over the budgets."""
+    labels = {n: [f"{n}:steps={s}:iterations={i}" for s, i in BUDGETS] for n in ("belief-ppo", "belief-greedy")}
+    results = run("budgets", [label for each in labels.values() for label in each], SECTOR, 100)
+    with drawing(stem := Path("results/budgets/budgets"), (7.0, 3.6)) as figure:
+        axes = figure.subplots()
+        for index, (name, each) in enumerate(labels.items()):
+            plot_estimates(axes, [s * i for s, i in BUDGETS], [results.estimate(label) for label in each], name, index)
+        axes.set(xscale="log", xlabel="Iterations of message passing in an episode", ylabel=RATE)
+        legend(figure, axes)
+    publish(stem)
+    for pair in zip(*labels.values(), strict=True):
+        print(paired(results, *pair))
+
+
+def phase_errors() -> None:
+    """Rate against phase error, for codes found with the errors in mind and without."""
+    ideal = run("phase-errors/ideal", [*AWARE, "wmmse-admm"], SECTOR, 24)
+    blind = agents.rescore(ideal, grid={"phase_error_deg": ERRORS_DEG})
+    aware = run("phase-errors/aware", AWARE, SECTOR, 24, grid={"phase_error_deg": ERRORS_DEG})
+    with drawing(stem := Path("results/phase-errors/phase-errors"), (8.6, 3.8)) as figure:
+        panels = figure.subplots(1, 2, sharey=True)
+        for axes, results, title in zip(panels, (blind, aware), ("Blind", "Aware"), strict=True):
+            for index, agent in enumerate(results.agents):
+                rates = [ideal.estimate(agent), *(results.estimate(agent, point=p) for p in range(len(ERRORS_DEG)))]
+                plot_estimates(axes, [0, *ERRORS_DEG], rates, agent, index)
+            axes.set(xlabel="Phase error (degrees)", title=title, xticks=[0, *ERRORS_DEG])
+        panels[0].set_ylabel(RATE)
+        legend(figure, panels[0])
+    publish(stem)
+
+
+def flaws() -> None:
+    """`message-passing` on flawed hardware, against its own codes for ideal hardware and against the expert's."""
+    ideal = run("flaws/ideal", ["message-passing", "wmmse-admm"], SECTOR, 100)
+    cases: list[dict[str, Any]] = [
+        {"phase_error_deg": 5},
+        {"phase_error_deg": 10},
+        {"code_gains_db": COUPLED_AMPLITUDE_DB},
+    ]
+    for index, settings in enumerate(cases):
+        results = agents.rescore(ideal, settings=settings)
+        aware = run(f"flaws/{index}", {"aware": "message-passing"}, SECTOR.replace(**settings), 100)
+        described = results.settings["agents"] | aware.settings["agents"]
+        both = agents.Results(results.settings | {"agents": described}, None, {}, results.rows + aware.rows)
+        print(settings, *(paired(both, "aware", other) for other in ideal.agents), sep="\n  ")
+
+
+def stock() -> None:
+    """Stock DQN and PPO on the atom env, beside the same networks untrained."""
+    import stable_baselines3 as sb3
+    import torch
+
+    torch.set_num_threads(1)
+    for channel in ("isotropic", "sector"):
+        models: dict[str, Any] = {"wmmse-admm": "wmmse-admm"}
+        for algorithm in (sb3.DQN, sb3.PPO):
+            for suffix, steps in ((", untrained", 0), ("", STOCK_STEPS)):
+                model = algorithm("MlpPolicy", gym.make("SIM-Downlink-Atom-v0", channel=channel), gamma=0.5, seed=0)
+                rollout = getattr(model, "n_steps", 1)  # PPO would round the steps up to whole rollouts
+                models[algorithm.__name__ + suffix] = model.learn(steps // rollout * rollout) if steps else model
+        print(run(f"stock/{channel}", models, Scenario(channel=channel), 100, overwrite=True))
+
+
+STUDIES = {study.__name__: study for study in (efforts, rivals, largest, budgets, phase_errors, flaws, stock)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", PhysicsWarning)  # the reports show it
+    for chosen in sys.argv[1:] or STUDIES:
+        STUDIES[chosen.replace("-", "_")]()
+        sys.stdout.flush()

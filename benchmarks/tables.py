@@ -1,0 +1,142 @@
+"""Write the docs' tables of rates from the benchmark's shipped results. A test holds the two together.
+
+Run as: python -m benchmarks.tables
+A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from agents.evaluation.benchmark.shipped import read_shipped
+from agents.evaluation.benchmark.tasks import TASKS
+from agents.evaluation.results import Estimate, Results
+from agents.evaluation.table import duration
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+HEADLINE = {
+    "wmmse-admm": "the paper's optimiser, with its stall cured",
+    "greedy": "a tuned rule on the observation",
+    "ppo": "a policy on the same observation",
+    "anneal": "simulated annealing",
+    "belief-greedy": "message passing in 32 steps, with nothing learnt",
+    "belief-ppo": "the same, steered by a policy",
+    "message-passing": "our best solver",
+}
+PAIRS = (
+    ("message-passing", "anneal"),
+    ("belief-ppo", "anneal"),
+    ("belief-ppo", "belief-greedy"),
+    ("ppo", "wmmse-admm"),
+    ("ppo", "greedy"),
+    ("imitation", "wmmse-admm"),
+)
+STILL = [name for name, task in TASKS.items() if not task.scenario.tracking]
+
+
+def _results(task: str) -> Results:
+    return read_shipped(task).results
+
+
+def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "".join(
+        "|" + "|".join(f" {c} " if c != "---" else c for c in row) + "|\n"
+        for row in [header, ["---"] * len(header), *rows]
+    )
+
+
+def _interval(estimate: Estimate, sign: str = "") -> str:
+    return f"{estimate.mean:{sign}.2f} ± {estimate.margin:.2f}".replace("-", "−")
+
+
+def _time(task: str, agent: str) -> str:
+    """At the yardstick's usual speed, since that of shared cores drifts."""
+    stored = read_shipped(task)
+    usual = float(np.median(list(stored.yardsticks.values())))
+    return duration((stored.results.estimate(agent, "seconds").mean or 0) * usual / stored.yardsticks[agent])
+
+
+def headline() -> str:
+    """For the README."""
+    results = [_results(task) for task in ("paper", "sector", "phase-error")]
+    rows = (
+        [f"`{agent}`, {about}", *(_interval(each.estimate(agent)) for each in results[:2]), _time("sector", agent)]
+        for agent, about in HEADLINE.items()
+    )
+    cost = _interval(results[2].estimate("message-passing"))
+    note = f"\nThese are for ideal hardware: with 5° of phase error `message-passing` reaches {cost} on sector.\n"
+    return _markdown(["agent", "the paper's channel", "sector channel", "time on sector"], rows) + note
+
+
+def rates() -> str:
+    """Every agent on every task with still users."""
+    results = {task: _results(task) for task in STILL}
+    rows = (
+        [
+            f"`{agent}`",
+            *(
+                _interval(each.estimate(agent)) + " ‡" * bool(each.values(agent, "ignores"))
+                for each in results.values()
+            ),
+            f"{results['sector'].estimate(agent, 'users_served').mean:.1f}",
+            _time("sector", agent),
+        ]
+        for agent in TASKS["sector"].agents
+    )
+    return _markdown(["agent", *STILL, "served", "time"], rows)
+
+
+def differences() -> str:
+    """Paired differences on those tasks."""
+    results = [_results(task) for task in STILL]
+    rows = ([f"`{a}` − `{b}`", *(_interval(each.difference(a, b), "+") for each in results)] for a, b in PAIRS)
+    return _markdown(["paired", *STILL], rows)
+
+
+def mobile() -> str:
+    """Every agent on the mobile task."""
+    results, tracker = _results("mobile"), "anneal:mode=track"
+    rows = (
+        [
+            f"`{agent}`",
+            _interval(results.estimate(agent)),
+            "" if agent == tracker else _interval(results.difference(agent, tracker), "+"),
+            *(f"{results.estimate(agent, figure).mean:.1f}" for figure in ("users_served", "switches")),
+            _time("mobile", agent),
+        ]
+        for agent in results.agents
+    )
+    return _markdown(["agent", "reward", "over `anneal`, paired", "served", "switches a step", "time a step"], rows)
+
+
+def tasks() -> str:
+    """The tasks, and the ends of their scales."""
+    stored = {name: read_shipped(name) for name in TASKS}
+    rows = (
+        [
+            f"`{name}`",
+            task.about,
+            str(task.drops),
+            f"{stored[name].floor:.2f}",
+            f"{stored[name].top:.2f}, `{stored[name].top_agent}`",
+        ]
+        for name, task in TASKS.items()
+    )
+    return _markdown(["task", "", "drops", "scores 0", "scores 100"], rows)
+
+
+TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks)}
+
+
+def refreshed(text: str) -> str:
+    """A page with each of its tables written anew."""
+    pattern = r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)"
+    return re.sub(pattern, lambda match: match[1] + TABLES[match[2]]() + match[3], text, flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(refreshed(page.read_text(encoding="utf-8")), encoding="utf-8")
