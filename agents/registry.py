@@ -12,7 +12,7 @@ from typing import Any
 from agents.base import Agent
 from agents.belief.agent import BeliefGreedy
 from agents.learning.belief_policy import BeliefPolicy
-from agents.learning.policy import SHIPPED, Policy, ShippedPpo, load_policy, shipped_imitation
+from agents.learning.policy import SHIPPED, FirstShippedPpo, Policy, ShippedPpo, load_policy, shipped_imitation
 from agents.solvers.anneal import Anneal
 from agents.solvers.gradient import Gradient
 from agents.solvers.greedy import Greedy
@@ -38,9 +38,10 @@ AGENTS: dict[str, Callable[..., Agent]] = {
     "belief-greedy": BeliefGreedy,
     "belief-ppo": functools.partial(load_policy, SHIPPED / "belief-ppo.safetensors"),
     "imitation-v1": functools.partial(Policy.load, SHIPPED / "imitation-v1.safetensors"),
+    "ppo-v1": FirstShippedPpo,
 }
-RETIRED = {"imitation": "imitation-v1"}
-"""The name under which a shipped policy's weights of format version 1 live on."""
+RETIRED = {"imitation": "imitation-v1", "ppo": "ppo-v1"}
+"""The name under which a shipped policy's weights of release 0.1 live on."""
 POLICIES = (Policy, BeliefPolicy)
 
 

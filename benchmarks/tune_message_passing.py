@@ -6,6 +6,7 @@ It starts from today's values. Everything takes about half an hour on one core.
 
 import functools
 import itertools
+import re
 import sys
 import warnings
 from typing import Any
@@ -79,7 +80,7 @@ def tune_schedule(name: str) -> Schedule:
     unused = {"anchor"} | (set() if kind == "phase errors" else {"diffuse_pull"})
     names = [field for field in Schedule._fields if field not in unused]
     if kind == "lone":
-        names = [field for field in names if ("signal" in field or "memory" in field) and "users" not in field]
+        names = [field for field in names if re.search("signal|memory|onsager", field) and "users" not in field]
 
     def merit(schedule: Schedule, cases: list[Any]) -> float:
         return float(np.mean([run_value(p, group, seed, LENGTHS[length], schedule) for p, group, seed in cases]))

@@ -93,8 +93,11 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    exec("\n".join(blocks(page, "python")), names := {"__name__": "example"})
     assert re.search(r"\d+\.\d+", capsys.readouterr().out)
+    for learner, control in [("DQN", "untrained DQN"), ("per-atom PPO", "best of 50")] if "results" in names else ():
+        gain = names["results"].difference(learner, control)
+        assert gain.mean - gain.margin > 0.2, learner
 
 
 def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ COUNT = 10
 ABSENT = -30.0
 """The prior of a padding row."""
 _STRONG_ROW = 1e-3  # of a user's top eigenvalue: the rows that a null must cover
+_LONE_SPREAD = 0.05  # bit/s/Hz between two runs for one user; for a group it is about 1
 _FLOOR = 1e-4  # of a likeness, before its logarithm
 
 
@@ -91,7 +92,9 @@ class Candidates:
     @property
     def priors(self) -> RealArray:
         """What the control expects of each candidate now. A group that was tried must also beat its own result."""
-        return self.expected + self._surprise / (self._trust + self._tried) - self._tried / (1 + self._trust)
+        spread = np.where(self.members.sum(axis=1) > 1, 1.0, _LONE_SPREAD)
+        lesson = self._surprise / (self._trust + self._tried) - spread * self._tried / (1 + self._trust)
+        return self.expected + lesson
 
     def _describe(self) -> list[RealArray]:
         """The features that stay the same through an episode, from `lone` on."""

@@ -11,6 +11,8 @@ USUAL_ITERATIONS = 6
 """Of message passing, for each step of an episode."""
 TRACKING_FACTOR = 4
 """Following moving users gets this many times as many, since the whole run must fit into one step."""
+LONE_RUN_LENGTH, LONE_POLISH_SHARE = 38, 0.15
+"""A lone user's runs settle soon and need little polishing, so several short ones beat one long one."""
 
 
 class Rule(NamedTuple):

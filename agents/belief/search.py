@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.base import Record
 from agents.belief.candidates import Candidates
-from agents.belief.rule import TRACKING_FACTOR, Rule, rule_for
+from agents.belief.rule import LONE_POLISH_SHARE, LONE_RUN_LENGTH, TRACKING_FACTOR, Rule, rule_for
 from agents.solvers.message_passing import runs
 from agents.solvers.message_passing.constants import SCHEDULES, TRACKING, Schedule, kind_of, schedule_of
 from sim_env import csi
@@ -23,6 +23,7 @@ from sim_env.physics.rates import user_rates
 
 _MEMORY_REACH = 0.25  # ρ tolerates far less steering than the others
 _BELIEF_REACH = 0.1
+_MOST_POLISH = 0.9
 _CHALLENGE_INTERVAL = 4  # steps between fresh runs, with moving users
 
 
@@ -59,6 +60,7 @@ class BeliefSearch:
 
     Attributes:
         choosing: Whether this step starts a run, and so takes a choice among the `candidates`.
+        alone: Whether one user alone looks best. There is little to gain then, and steering and choice are ignored.
         objective, best: What today's codes reach, and the best so far.
         polished: Steps since the last run handed over its codes, or -1 before the first has.
     """
@@ -68,16 +70,23 @@ class BeliefSearch:
         self.steps, self.step = self.problem.scenario.episode_steps, 0
         self.budget = iterations * (TRACKING_FACTOR if self.tracking else self.steps)
         self.rule = rule or rule_for(self.budget)
-        working = max(1, self.steps - round(min(self.rule.polish_share, 0.9) * self.steps))
-        self.run_count = min(max(1, round(self.budget / self.rule.run_length)), working)
-        self.run_steps = working // self.run_count
-        self.run_length = TRACKING.fresh_iterations if self.tracking else max(2, self.budget // self.run_count)
-        self.candidates = Candidates(self.problem, self.run_length, self.rule)
+        self.candidates = self._plan(self.rule.run_length, self.rule.polish_share)
+        self.alone = not self.tracking and len(self.candidates.group(0)) == 1
+        if self.alone:
+            self.candidates = self._plan(LONE_RUN_LENGTH, LONE_POLISH_SHARE)
         self.run: runs.Run | None = None
         self.objective = self.best = self.previous = -math.inf
         self.polished, self._running, self._polishing = -1, 0, 0
         self._logits: RealArray = np.zeros(0)
         self._reached = 0.0
+
+    def _plan(self, run_length: float, polish_share: float) -> Candidates:
+        """Split the episode into runs, and find the candidates for runs of that length."""
+        working = max(1, self.steps - round(min(polish_share, _MOST_POLISH) * self.steps))
+        self.run_count = min(max(1, round(self.budget / run_length)), working)
+        self.run_steps = working // self.run_count
+        self.run_length = TRACKING.fresh_iterations if self.tracking else max(2, self.budget // self.run_count)
+        return Candidates(self.problem, self.run_length, self.rule)
 
     def look(self, seen: Observation) -> None:
         """Take in what the last action reached."""
@@ -101,6 +110,8 @@ class BeliefSearch:
     def act(self, seen: Observation, steering: Steering, choice: int) -> IntArray:
         """The next codes, flat. `choice` counts only if `choosing`."""
         today = seen["codes"].astype(np.int64)
+        if self.alone:
+            steering, choice = Steering(), int(self.candidates.priors.argmax())
         choice = min(choice, len(self.candidates.members) - 1)
         if self.tracking:
             codes = self._track(today.reshape(self.problem.shape), steering, choice).ravel()

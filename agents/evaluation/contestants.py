@@ -41,7 +41,7 @@ def _made(label: str, agent: Any) -> Any:
 
 
 def _class_name(agent: Any) -> str:
-    return type(agent.model if isinstance(agent, Wrapped) else agent).__name__
+    return getattr(agent, "recorded_as", None) or type(agent.model if isinstance(agent, Wrapped) else agent).__name__
 
 
 def refusal(agent: Any, scenario: Scenario) -> str | None:

@@ -162,9 +162,9 @@ class BeliefPolicy(BeliefGreedy):
         """Whether it was trained for this objective."""
         return scenario.objective in self.about["objectives"]
 
-    def save(self, file: Path) -> None:
+    def save(self, file: str | Path) -> None:
         """Write the weights atomically."""
-        write_tensors(file, "policy", self.weights, self.about | {"policy": "belief"})
+        write_tensors(Path(file), "policy", self.weights, self.about | {"policy": "belief"})
 
     def decide(self, search: BeliefSearch, seen: Observation) -> tuple[Steering, int]:
         """The network's steering and choice."""

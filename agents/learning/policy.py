@@ -77,9 +77,9 @@ class Policy(SteppingAgent):
         """The number of steps, and a digest of the weights."""
         return {**super().options(), "weights": digest(self.weights)[:16]}
 
-    def save(self, file: Path) -> None:
+    def save(self, file: str | Path) -> None:
         """Write the weights atomically."""
-        write_tensors(file, "policy", self.weights, self.about)
+        write_tensors(Path(file), "policy", self.weights, self.about)
 
     def _require(self, continuous: bool) -> None:
         if continuous and not self.about["continuous"]:
@@ -151,14 +151,24 @@ def policy_from(
 class ShippedPpo(Policy):
     """The shipped PPO policy. Where users move or switches cost, it acts with the weights trained for that."""
 
+    file = "ppo.safetensors"
+
     def __init__(self, seed: int | None = None, steps: int | None = None) -> None:
-        still = Policy.load(SHIPPED / "ppo.safetensors")
+        still = Policy.load(SHIPPED / self.file)
         super().__init__(still.weights, still.about, seed, steps)
         self._mobile = Policy.load(SHIPPED / "ppo-mobile.safetensors")
 
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
         """Draw a move for each atom."""
         return self._mobile.act(seen, memory, rng) if "switch_cost" in seen else super().act(seen, memory, rng)
+
+
+class FirstShippedPpo(ShippedPpo):
+    """The `ppo` of release 0.1, which `greedy` taught."""
+
+    file = "ppo-v1.safetensors"
+    recorded_as = ShippedPpo.__name__
+    """The class that results folders know it by."""
 
 
 def shipped_imitation(seed: int | None = None, steps: int | None = None) -> Policy:

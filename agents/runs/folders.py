@@ -18,7 +18,7 @@ SETTINGS_FILE = "settings.json"
 _LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
 _DEFAULTS = {"scenario": dataclasses.asdict(Scenario()), "training": {"policy": "atom"}}
 """A setting that an older folder does not name had no other value then than this."""
-_DERIVED = "optimises"  # it follows from the agent, and grows as objectives are added
+_DERIVED = {"optimises"}  # it follows from the agent, and grows as objectives are added
 _THEN = ", then "
 _LONGEST_VALUE = 80
 
@@ -69,7 +69,7 @@ def _differences(old: Any, new: Any, name: str = "settings") -> Iterator[str]:
         old = {key: value for key, value in _DEFAULTS.get(name, {}).items() if key in new} | old
         if old.keys() != new.keys():
             yield f"{name} were {list(old)}, now {list(new)}"
-        for key in (old.keys() & new.keys()) - {_DERIVED}:
+        for key in (old.keys() & new.keys()) - _DERIVED:
             yield from _differences(old[key], new[key], key)
     elif old != new:
         yield f"{name} was {_brief(old)}, now {_brief(new)}"

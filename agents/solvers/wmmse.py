@@ -27,15 +27,18 @@ class Lesson(NamedTuple):
     """On the best user's SNR."""
     share: tuple[float, float]
     """Of the atoms that move in a step."""
+    carry: tuple[float, float]
+    """Weight of the slopes that an atom has not yet followed. They add up as ADMM's dual variable does."""
 
     def at(self, progress: float) -> tuple[float, ...]:
-        """The cap and the share."""
+        """The cap, the share and the carry."""
         return tuple(first * (last / first) ** progress for first, last in self)
 
 
-GROUP_LESSON = Lesson((0.5, 2000), (0.08, 0.007))
-LONE_LESSON = Lesson((0.01, 0.01), (0.4, 0.02))
+GROUP_LESSON = Lesson((0.5, 2000), (0.08, 0.007), (0.5, 0.2))
+LONE_LESSON = Lesson((0.01, 0.01), (0.6, 0.06), (2.5, 0.08))
 """A lone user is served at low SNR, where the algorithm does not stall."""
+_CARRY_FADING = 0.87
 
 
 def receivers(problem: Problem, gains: RealArray, powers: RealArray, cap: float) -> tuple[RealArray, RealArray]:
@@ -155,6 +158,8 @@ class WmmseAdmm(PlainWmmseAdmm):
         iterations: Outer iterations of the plain run.
     """
 
+    _lesson: tuple[Episode, np.ndarray, RealArray] | None = None
+
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Run the continuation, then the plain algorithm."""
         start = record.score.wave
@@ -172,10 +177,18 @@ class WmmseAdmm(PlainWmmseAdmm):
         problem, wave = episode.problem, episode.score.wave
         guide = problem.guide(episode.score, episode.shortlist)
         lesson = LONE_LESSON if np.count_nonzero(guide.powers) == 1 else GROUP_LESSON
-        cap, share = lesson.at(episode.steps / episode.scenario.episode_steps)
+        cap, share, carry = lesson.at(episode.steps / episode.scenario.episode_steps)
         if problem.levels is None:
             return self.iterate(problem, wave, guide.powers, cap, hold=True)[0]
         steps = code_steps(problem.responses)[episode.configuration, 1:]
         gains = surrogate_gains(problem, wave, guide.powers, cap, steps)
+        gains += carry * self._unfollowed(episode, (gains[..., 0] - gains[..., -1]) / 2)[..., None] * steps.imag
         moving = gains.max(axis=2) >= np.quantile(gains.max(axis=2), 1 - share)
         return (episode.configuration + moving * (1 + gains.argmax(axis=2))) % problem.levels
+
+    def _unfollowed(self, episode: Episode, slopes: RealArray) -> RealArray:
+        """A fading sum of each atom's slopes since it last moved in this episode."""
+        taught, codes, total = self._lesson or (None, None, 0.0)
+        total = slopes + (_CARRY_FADING * total * (codes == episode.configuration) if taught is episode else 0.0)
+        self._lesson = episode, episode.configuration, total
+        return total

@@ -165,6 +165,7 @@ class Beliefs:
         if controls.anchor or self.problem.coherence < 1:
             self._prior[:] = controls.anchor * self.start
         if not len(self._victim):
+            self._stiffness[:] = -controls.signal * self._own_share()
             return
         spread = np.sqrt(self.variance)
         kernels.fill_jacobian(self._arriving, self._behind, self._owner, spread * self._gains[:, None], self._jacobian)
@@ -178,6 +179,11 @@ class Beliefs:
         tolerance = (disturbance / (controls.precision * self._slopes)).astype(np.float32)[self._victim]
         diagonal += _JITTER * diagonal + tolerance
         self._invert(covariance, jacobian, tolerance)
+
+    def _own_share(self) -> RealArray:
+        """For a lone user: each atom's own energy `|a|² ‖z‖²` over the signal, which is the echo in g."""
+        reach = squared(self._behind[:-1]).sum(axis=1) * self._gains[:, None] ** 2
+        return squared(self._arriving[:-1, 0]) * reach / self.powers[0, 0]
 
     def _invert(self, covariance: ComplexArray, jacobian: ComplexArray, tolerance: RealArray) -> None:
         """`C = root^H root` by Cholesky, and `q_n = ‖root J_n‖²`. If rounding defeats it, the old ones stay."""

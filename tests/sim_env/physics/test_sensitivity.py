@@ -6,13 +6,14 @@ from sim_env.episode import Episode
 from sim_env.physics import rates
 from sim_env.physics.sensitivity import code_changes
 from sim_env.physics.stack import Stack
+from sim_env.scenario import OBJECTIVES
 
 VARIANTS = [
     {},
     {"channel": "isotropic", "bits": 1},
     {"bits": 3, "weights": (1, 0.5, 2)},
-    {"objective": "proportional-fair"},
-    {"objective": "max-min"},
+    *({"objective": name} for name in OBJECTIVES[1:]),
+    {"code_gains_db": (-3, -1, 0, -6), "code_phases_deg": (5, 80, 200, 250)},
     {"users": 1, "layers": 1},
 ]
 
