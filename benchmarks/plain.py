@@ -106,6 +106,7 @@ class PlainBeliefs:
         self.factor, self.owner = np.concatenate(blocks), np.repeat(range(len(served)), list(map(len, blocks)))
         self.feed = problem.stack.feed[served].T * np.sqrt(target.powers[served])
         self.between, self.codes, self.slopes = problem.stack.between, problem.responses, target.weights[served]
+        self.weakening = 1.0
         self.leaking = np.arange(len(served))[:, None] != self.owner
         self.mean, self.field, self.force = mean, np.zeros(mean.size), np.zeros(self.leaking.sum())
 
@@ -125,7 +126,10 @@ class PlainBeliefs:
         r, J, v, victim = y[self.leaking], slopes[self.leaking], 1 - abs(m) ** 2, self.owner[self.leaking.nonzero()[1]]
         V = (J * v) @ J.conj().T
         leak = np.bincount(victim, abs(r) ** 2 + controls.doubt_share * v.mean() * V.diagonal().real)
-        noise = (abs(self.mean) ** 2).mean(axis=1).prod() ** controls.noise_relief
+        weakening = (abs(self.mean) ** 2).mean(axis=1).prod()
+        noise = weakening**controls.noise_relief
+        self.force = self.force * np.sqrt(self.weakening / weakening)  # it is kept relative to the waves' size
+        self.weakening = weakening
         C = np.linalg.inv(
             V + np.diag(((controls.leak_share * leak + noise) / (controls.precision * self.slopes))[victim])
         )

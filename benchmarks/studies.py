@@ -39,8 +39,8 @@ ERRORS_DEG = (2.0, 5.0, 10.0)
 AWARE = ("message-passing", "belief-ppo", "anneal", "gradient", "greedy", "ppo")
 EQUAL_TIME: dict[str, tuple[dict[str, Any], float]] = {
     "the paper's channel": ({"channel": "isotropic"}, 0.4),
-    "proportional-fair": ({"objective": "proportional-fair"}, 0.25),
-    "max-min": ({"objective": "max-min"}, 0.25),
+    "proportional-fair": ({"objective": "proportional-fair"}, 0.4),
+    "max-min": ({"objective": "max-min"}, 0.4),
     "10 dBm": ({"power_dbm": 10}, 0.25),
 }
 """Settings, and an effort at which `anneal` takes about as long as `message-passing`, or longer."""

@@ -48,6 +48,21 @@ class _Copied:
         return twin
 
 
+class _Statistics:
+    """What `VecNormalize` does to an observation, without its envs, so that it can travel."""
+
+    def __init__(self, normalize: Any) -> None:
+        if not hasattr(normalize, "normalize_obs"):
+            raise InputError(f"normalize must be a VecNormalize, got {type(normalize).__name__}")
+        self._kind = type(normalize)
+        self._state = copy.deepcopy({k: v for k, v in vars(normalize).items() if k not in ("venv", "class_attributes")})
+
+    def normalize_obs(self, observation: Any) -> Any:
+        twin = object.__new__(self._kind)
+        vars(twin).update(self._state)
+        return twin.normalize_obs(observation)
+
+
 def _chain(env: Any, inner: str) -> Iterator[Any]:
     """An env and all that it wraps, outermost first."""
     while env is not None:
@@ -110,7 +125,7 @@ class Wrapped:
             self.model = copy.copy(model)  # light enough to travel, and seeding it leaves the user's env alone
             vars(self.model).update(dict.fromkeys(_TRAINING_STATE))
         if normalize is not None:
-            self.normalize = copy.deepcopy(normalize)  # a copy leaves its envs behind
+            self.normalize = _Statistics(normalize)
         self._discrete = isinstance(getattr(model, "action_space", None), spaces.Discrete)
         self.deterministic = self._discrete if deterministic is None else deterministic
 

@@ -40,7 +40,7 @@ class OwnStack:
         if not (between.any() and feed.any(axis=0).all()):
             raise InputError("W, or an antenna's column of W1, is all zero, so no wave would pass")
         joined = np.hstack([between, feed]).astype(_STORED)
-        content = (joined.conj() if conjugate else joined).tobytes()
+        content = ((joined.conj() if conjugate else joined) + 0).tobytes()  # adding 0 makes every zero positive
         return cls(len(between), feed.shape[1], base64.b64encode(content).decode())
 
     def matrices(self) -> tuple[ComplexArray, ComplexArray]:

@@ -101,8 +101,12 @@ class Race(NamedTuple):
     """The rest goes into runs of at most this length, for this many groups."""
     trust_in_rule: float = 0.7
     """The rule of thumb counts as much as this many runs."""
-    lone_sweeps: int = 300
-    """If one user is best, the annealer finishes with this many sweeps."""
+    annealing_sweeps: int = 300
+    weak_rate: float = 5.5
+    """The annealer finishes with this many sweeps if one user is best, or if the mean served rate is below this."""
+    weak_groups: int = 6
+    weak_heat: float = 0.4
+    """In that second case it first tries this many groups, and all at this share of its usual heat."""
     polish_iterations: int = 300
     """Of L-BFGS, for continuous phases."""
 
@@ -110,18 +114,18 @@ class Race(NamedTuple):
 class Fair(NamedTuple):
     """The same under a fair objective."""
 
-    iteration_share: float = 0.2
-    """Of the race's iterations, since serving everyone makes each dearer."""
+    iteration_share: float = 0.12
+    """Of the race's iterations for each run, since serving everyone makes each dearer."""
     leak_share: float = 1.0
     """κ. Leaks between users who cannot be told apart never vanish, so they must not be pressed too hard."""
     patience: float = 0.15
     interval: int = 8
     step: float = 0.3
     """After this share of the run, and then at this interval, slopes and powers go this far to the scorer's."""
-    sweeps: int = 120
-    heat: float = 0.6
+    sweeps: int = 360
+    heat: float = 0.8
     """The annealer finishes with this many sweeps, at this share of its usual heat."""
-    repricings: int = 120
+    repricings: int = 80
     repricing_heat: tuple[float, float] = (0.05, 0.003)
     """Then come this many single sweeps, at these temperatures over `1 + mean rate`."""
 

@@ -44,10 +44,23 @@ def race(annealer: Annealer, budget: int) -> None:
             evidence[index] += 1
 
 
+def anneal_groups(annealer: Annealer, sweeps: int) -> None:
+    """Where noise limits the rates, nulls matter little and sweeps do better: a short race from the best codes."""
+    record, short = annealer.record, max(2, sweeps // (2 * RACE.weak_groups))
+    start, groups = annealer.codes_of(record.configuration), annealer.problem.groups[: RACE.weak_groups]
+    for group in groups:
+        annealer.serve_group(group, start, short, RACE.weak_heat, RACE.weak_heat)
+    best = annealer.codes_of(record.configuration)
+    annealer.serve_group(np.flatnonzero(record.score.powers), best, sweeps, RACE.weak_heat, RACE.weak_heat)
+
+
 def serve_everyone(annealer: Annealer, budget: int) -> None:
-    """One run for a fair objective. On the way, the users' slopes and powers move towards the scorer's."""
+    """Two runs for a fair objective: one at equal powers, which suits users who can all be told apart, and one in
+    which the users' slopes and powers move towards the scorer's.
+    """
     problem, length = annealer.problem, max(2, round(budget * FAIR.iteration_share))
     target = runs.group_target(problem, problem.groups[0])
+    annealer.record.offer(runs.Run(problem, target, length, annealer.rng).finish())
     run = runs.Run(problem, target, length, annealer.rng)
     run.schedule = run.schedule._replace(leak_share=FAIR.leak_share)
     run.advance(round(FAIR.patience * length))
@@ -111,8 +124,10 @@ class MessagePassing(Solver):
         elif problem.kind != SUM_RATE:
             annealer.serve_everyone(codes, self._scaled(problem, FAIR.sweeps), FAIR.heat)
             reprice(annealer, self._scaled(problem, FAIR.repricings))
+        elif record.score.user_rates.sum() < RACE.weak_rate * len(served) and problem.upper_bound() is None:
+            anneal_groups(annealer, self._scaled(problem, RACE.annealing_sweeps))
         elif len(served) == 1:
-            annealer.serve_group(served, codes, self._scaled(problem, RACE.lone_sweeps))
+            annealer.serve_group(served, codes, self._scaled(problem, RACE.annealing_sweeps))
         elif (length := self._scaled(problem, RACE.iterations)) > RACE.longest_run:
             annealer.offer(runs.quench(annealer, problem.target(record.score), record.configuration, length))
 

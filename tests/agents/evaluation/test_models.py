@@ -58,7 +58,7 @@ def test_a_mismatch_is_refused_by_name(short):
         InputError, match=r"observation_space is Box\(\d+,\), but the env's is Dict.*FlattenObservation"
     ):
         agents.evaluate([agents.Wrapped(model)], short)
-    with pytest.raises(InputError, match="observation_space"):
+    with pytest.raises(InputError, match=r"action_space is MultiDiscrete\(24 × 4\)"):
         agents.evaluate([model], short.replace(layers=3))
     with pytest.raises(InputError, match="trained under VecFrameStack"):
         agents.evaluate([PPO("MlpPolicy", VecFrameStack(DummyVecEnv([lambda: flat(short)]), 2), **BRIEF)], short)

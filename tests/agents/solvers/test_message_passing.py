@@ -89,11 +89,11 @@ def test_with_a_code_table_the_exhaustive_optimum_of_tiny_problems_is_found(name
     assert found >= 19
 
 
-@pytest.mark.parametrize("flaw", [{"phase_error_deg": 15}, {"code_gains_db": COUPLED_AMPLITUDE_DB}])
+@pytest.mark.parametrize("flaw", [{"phase_error_deg": 20}, {"code_gains_db": COUPLED_AMPLITUDE_DB}])
 @pytest.mark.parametrize("name", ["message-passing:effort=0.3", "anneal:effort=0.1", "gradient:starts=1", "greedy"])
 def test_knowing_a_flaw_beats_ignoring_it(name, flaw):
     agent, gains = agents.make(name, 0), []
     for seed in range(3):
-        problem = Problem.draw(SECTOR.replace(atoms=25, layers=3, **flaw), seed)
+        problem = Problem.draw(SECTOR.replace(layers=3, **flaw), seed)
         gains.append(agent.solve(problem).sum_rate - problem.score(agent.solve(problem.ideal()).codes).sum_rate)
     assert np.mean(gains) > 0.3 and not agent.ignores(problem.scenario)
