@@ -4,11 +4,10 @@ Run as: python -m benchmarks.tables
 A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
 """
 
+import functools
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-
-import numpy as np
 
 from agents.evaluation.benchmark.shipped import read_shipped
 from agents.evaluation.benchmark.tasks import TASKS
@@ -37,6 +36,7 @@ PAIRS = (
 STILL = [name for name, task in TASKS.items() if not task.scenario.tracking]
 
 
+@functools.cache
 def _results(task: str) -> Results:
     return read_shipped(task).results
 
@@ -53,10 +53,7 @@ def _interval(estimate: Estimate, sign: str = "") -> str:
 
 
 def _time(task: str, agent: str) -> str:
-    """At the yardstick's usual speed, since that of shared cores drifts."""
-    stored = read_shipped(task)
-    usual = float(np.median(list(stored.yardsticks.values())))
-    return duration((stored.results.estimate(agent, "seconds").mean or 0) * usual / stored.yardsticks[agent])
+    return duration(_results(task).estimate(agent, "seconds").mean)
 
 
 def headline() -> str:

@@ -3,7 +3,7 @@
 import agents
 from agents.cli import evaluate, train
 
-TRAINING = "--steps 131072 --interval 32768 --learning-rate 2e-3 --out runs/paper-demo --resume"
+TRAINING = "--labels 8192 --steps 131072 --interval 32768 --learning-rate 4e-4 --out runs/paper-demo --resume"
 ON_THE_PAPERS_SYSTEM = "--agents wmmse-admm,greedy,runs/paper-demo --out results/paper-demo"
 ON_SECTOR = (
     "--env SIM-Downlink-Sector-v0 --drops 30 --out results/sector-demo "

@@ -1,6 +1,7 @@
 """The statistical CSI and the hardware as part of an observation, and the problem that they describe."""
 
 import functools
+import weakref
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sim_env.scenario import Scenario
 
 LIMIT = 1e30
 _ONE_WATT_DBM = 30
+_DESCRIBED: weakref.WeakKeyDictionary[Problem, dict[str, np.ndarray]] = weakref.WeakKeyDictionary()
 
 
 def sizes(scenario: Scenario) -> dict[str, int]:
@@ -34,7 +36,6 @@ def _flat(values: ComplexArray) -> np.ndarray:
     return values.astype(np.complex64, order="C").view(np.float32).ravel()
 
 
-@functools.lru_cache(maxsize=1)
 def _description(problem: Problem) -> dict[str, np.ndarray]:
     scenario, channels, stack = problem.scenario, problem.channels, problem.stack
     factors = np.zeros((channels.users, min(scenario.csi_rank or stack.atoms, stack.atoms), stack.atoms), np.complex64)
@@ -53,7 +54,9 @@ def _description(problem: Problem) -> dict[str, np.ndarray]:
 
 def describe(problem: Problem) -> dict[str, np.ndarray]:
     """The keys of `sizes`, in new arrays. docs/env.md says what each holds."""
-    return {key: values.copy() for key, values in _description(problem).items()}
+    if problem not in _DESCRIBED:
+        _DESCRIBED[problem] = _description(problem)
+    return {key: values.copy() for key, values in _DESCRIBED[problem].items()}
 
 
 def _complex(values: np.ndarray) -> ComplexArray:

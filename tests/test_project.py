@@ -7,10 +7,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 import scipy.io
+from packaging.requirements import Requirement
 
 import sim_env
 from agents.cli import evaluate, train
@@ -127,3 +129,9 @@ def test_the_reference_names_the_whole_public_interface():
 
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for module in (sim_env, agents, agents.sb3) for name in module.__all__ if f"`{name}" not in text] == []
+
+
+def test_the_sdr_extra_admits_no_scs_that_was_built_for_numpy_1():
+    extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["sdr"]
+    (scs,) = (each for each in map(Requirement, extra) if each.name == "scs")
+    assert "3.2.4" not in scs.specifier and "3.2.7" in scs.specifier

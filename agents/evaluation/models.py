@@ -147,6 +147,7 @@ class Wrapped:
         """The env as the model knows it. Spaces that differ from the model's are refused."""
         seen = getattr(self.model, "observation_space", None)
         wanted = {"csi": True} if isinstance(seen, spaces.Dict) and "csi" in seen.spaces else {}
+        wanted |= dict.fromkeys(getattr(self.model, "needs", ()), True)
         env: gym.Env[Any, Any] = SimDownlinkEnv(scenario.replace(**wanted))
         env.spec = gym.envs.registration.EnvSpec("SIM-Downlink-v0", SimDownlinkEnv)
         for wrapper in self.wrappers or [AtomByAtom] * self._discrete:

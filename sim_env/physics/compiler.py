@@ -65,7 +65,9 @@ class _SourceCache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = source_digest(function.__module__)
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        # The stamp is in the files' names too, or a new index could point at old code that is not yet overwritten.
+        self._stem = f"{self._impl.filename_base}.{stamp[:16]}"
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._stem, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(OSError):
@@ -76,6 +78,9 @@ class _SourceCache(caching.FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk costs the next run its time, and nothing else
             super().save_overload(sig, data)
+            for file in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
+                if not file.name.startswith(self._stem):
+                    file.unlink()
 
 
 class _NoCache(caching.NullCache):

@@ -93,7 +93,7 @@ class Benchmark:
 def _beside(own: Results | None, ours: Shipped, yardstick: float) -> Results:
     """One evaluation of the user's agents and ours, with our times as this machine would take them."""
     stored = ours.results
-    rows = [row | {"seconds": row["seconds"] * yardstick / ours.yardsticks[row["agent"]]} for row in stored.rows]
+    rows = [row | {"seconds": row["seconds"] * yardstick / ours.yardstick} for row in stored.rows]
     described = (own.settings["agents"] if own else {}) | stored.settings["agents"]
     settings = stored.settings | {"agents": described, "reference": ours.top_agent}
     return Results(settings, None, (own or stored).versions, (own.rows if own else []) + rows)

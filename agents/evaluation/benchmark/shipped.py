@@ -36,8 +36,8 @@ class Shipped(NamedTuple):
     top: float
     top_agent: str
     """The means that score 0 and 100, and whose the second was. They stay as they were when the set was frozen."""
-    yardsticks: dict[str, float]
-    """Seconds that the yardstick took beside each agent's run."""
+    yardstick: float
+    """The yardstick's median time in seconds, over one measurement after each agent's run."""
 
 
 def read_shipped(task: str, folder: Path | None = None) -> Shipped:
@@ -106,6 +106,6 @@ def rebuild(
     means = {label: results.estimate(label).mean or 0.0 for label in runs}
     best = max(means, key=means.__getitem__)
     anchors = read_shipped(task, folder)[1:4] if path.exists() else (means[FLOOR_AGENT], means[best], best)
-    yardsticks = {label: seconds for label, (_, seconds) in runs.items()}
-    content = Shipped(results, *anchors, yardsticks)._asdict() | {"results": dataclasses.asdict(results)}
+    yardstick = float(np.median([seconds for _, seconds in runs.values()]))
+    content = Shipped(results, *anchors, yardstick)._asdict() | {"results": dataclasses.asdict(results)}
     write_atomically(path, gzip.compress(json.dumps(stamped("benchmark", content)).encode(), mtime=0))
