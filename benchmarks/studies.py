@@ -71,7 +71,7 @@ def paired(results: agents.Results, agent: str, other: str) -> str:
 def efforts() -> None:
     """Rate against time for every agent over a range of efforts."""
     labels = {name: [f"{name}:{option}={value}" for value in values] for name, (option, values) in EFFORTS.items()}
-    results = run("efforts", [label for each in labels.values() for label in each], SECTOR, 40)
+    results = run("efforts", [label for each in labels.values() for label in each], SECTOR, 30)
     with drawing(stem := Path("results/efforts/efforts"), (8.0, 4.4)) as figure:
         axes = figure.subplots()
         for index, (name, each) in enumerate(labels.items()):
@@ -98,7 +98,7 @@ def rivals() -> None:
 
 def largest() -> None:
     """The same at 1,024 atoms, 8 layers and 8 users."""
-    results = run("largest", ["message-passing", "anneal"], SECTOR.replace(atoms=1024, layers=8, users=8), 4)
+    results = run("largest", ["message-passing", "anneal"], SECTOR.replace(atoms=1024, layers=8, users=8), 2)
     print(paired(results, *results.agents))
 
 
@@ -119,9 +119,9 @@ def budgets() -> None:
 
 def phase_errors() -> None:
     """Rate against phase error, for codes found with the errors in mind and without."""
-    ideal = run("phase-errors/ideal", [*AWARE, "wmmse-admm"], SECTOR, 24)
+    ideal = run("phase-errors/ideal", [*AWARE, "wmmse-admm"], SECTOR, 16)
     blind = agents.rescore(ideal, grid={"phase_error_deg": ERRORS_DEG})
-    aware = run("phase-errors/aware", AWARE, SECTOR, 24, grid={"phase_error_deg": ERRORS_DEG})
+    aware = run("phase-errors/aware", AWARE, SECTOR, 16, grid={"phase_error_deg": ERRORS_DEG})
     with drawing(stem := Path("results/phase-errors/phase-errors"), (8.6, 3.8)) as figure:
         panels = figure.subplots(1, 2, sharey=True)
         for axes, results, title in zip(panels, (blind, aware), ("Blind", "Aware"), strict=True):

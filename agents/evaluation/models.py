@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces, vector, wrappers
 
-from agents.learning.policy import was_normalised
+from agents.learning.normalisation import was_normalised
 from agents.learning.practice import Practice
 from sim_env.atom_env import AtomByAtom
 from sim_env.env import SimDownlinkEnv

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
 from agents.belief.rule import USUAL_ITERATIONS
 from agents.learning import belief_policy, features, network
 from agents.learning.belief_policy import BeliefPolicy
+from agents.learning.normalisation import was_normalised
 from agents.stepping import SteppingAgent
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest, read_tensors, write_tensors
@@ -32,12 +32,6 @@ def training_record(scenarios: Sequence[Scenario]) -> dict[str, Any]:
         "objectives": sorted({scenario.objective for scenario in scenarios}),
         "flaws": sorted({flaw for scenario in scenarios for flaw in scenario.flaws}),
     }
-
-
-def was_normalised(model: Any) -> bool:
-    """Whether an SB3 model was trained under `VecNormalize`. Even a saved one keeps its last raw observation."""
-    raw = model._last_original_obs
-    return raw is not None and not data_equivalence(raw, model._last_obs)
 
 
 class Policy(SteppingAgent):

@@ -1,5 +1,6 @@
 """Users' own models: their wrappers, their spaces and their timing."""
 
+import contextlib
 import time
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import FlattenObservation, TransformObservation
 from sb3_contrib import TRPO
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import agents
@@ -96,3 +97,17 @@ def test_an_own_agents_time_leaves_compilation_out(small):
 
     agent = Compiles()
     assert agents.evaluate([agent], small, drops=1).rows[0]["seconds"] < agent.seconds / 2
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+@pytest.mark.parametrize("algorithm", [DQN, SAC])
+def test_a_loaded_off_policy_model_is_refused_only_if_it_lacks_its_statistics(short, tmp_path, algorithm, normalised):
+    scenario = short if algorithm is DQN else short.replace(bits=None)
+    env = DummyVecEnv(
+        [lambda: gym.make("SIM-Downlink-Atom-v0", scenario=short) if algorithm is DQN else flat(scenario)]
+    )
+    model = algorithm("MlpPolicy", VecNormalize(env) if normalised else env, buffer_size=99, seed=0).learn(20)
+    model.save(tmp_path / "model")
+    with pytest.raises(InputError, match="VecNormalize") if normalised else contextlib.nullcontext():
+        loaded = agents.Wrapped(algorithm.load(tmp_path / "model"), [FlattenObservation] * (algorithm is SAC))
+        assert "error" not in agents.evaluate([loaded], scenario, drops=1).rows[0]
