@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 import agents
 from agents.evaluation.figures import plot_estimates
 from agents.runs.drawing import drawing, legend
-from sim_env import PhysicsWarning, Scenario
+from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
 
 SECTOR = Scenario(channel="sector")
@@ -134,6 +135,23 @@ def phase_errors() -> None:
     publish(stem)
 
 
+def held_diffuse() -> None:
+    """How far the sensitivities err by holding the diffuse part, at the codes that `message-passing` finds."""
+    for error in ERRORS_DEG[1:]:
+        problem = Problem.draw(SECTOR.replace(phase_error_deg=error), 0)
+        solution = agents.make("message-passing", 0).solve(problem)
+        score = problem.evaluate(solution.configuration)
+        changes = problem.code_changes(solution.configuration, score.wave, [problem.target(score)])[0]
+        misses = []
+        for (layer, atom), change in np.ndenumerate(changes[:, :, 1]):
+            codes = solution.configuration.copy()
+            codes[layer, atom] = (codes[layer, atom] + 1) % changes.shape[2]
+            misses.append(abs(problem.evaluate(codes, score.powers).objective - score.objective - change))
+        print(
+            f"{error:g}°: {np.mean(misses):.3f} on average, at most {max(misses):.3f}, of {abs(changes[:, :, 1]).mean():.2f}"
+        )
+
+
 def flaws() -> None:
     """`message-passing` on flawed hardware, against its own codes for ideal hardware and against the expert's."""
     ideal = run("flaws/ideal", ["message-passing", "wmmse-admm"], SECTOR, 100)
@@ -166,7 +184,9 @@ def stock() -> None:
         print(run(f"stock/{channel}", models, Scenario(channel=channel), 100, overwrite=True))
 
 
-STUDIES = {study.__name__: study for study in (efforts, rivals, largest, budgets, phase_errors, flaws, stock)}
+STUDIES = {
+    study.__name__: study for study in (efforts, rivals, largest, budgets, phase_errors, held_diffuse, flaws, stock)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", PhysicsWarning)  # the reports show it
