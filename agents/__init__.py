@@ -1,7 +1,8 @@
 """Solvers and learned policies for `sim_env`, with their training and their comparison."""
 
 from agents.base import Agent
-from agents.evaluation.benchmark.scores import Benchmark, benchmark
+from agents.evaluation.benchmark.run import benchmark
+from agents.evaluation.benchmark.scores import Benchmark
 from agents.evaluation.models import Wrapped
 from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import Results, load_results

@@ -1,8 +1,11 @@
+import os
+
 import hypothesis
 import pytest
 
 from sim_env import Problem, Scenario
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and PyTorch's threads would fight for the cores
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

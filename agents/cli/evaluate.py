@@ -9,7 +9,7 @@ from typing import Any
 from agents.cli import shell
 from agents.cli.options import Changes, Execution, System, parse_grid
 from agents.evaluation.benchmark import shipped, tasks
-from agents.evaluation.benchmark.scores import benchmark
+from agents.evaluation.benchmark.run import benchmark
 from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import load_results
 from agents.evaluation.runner import evaluate

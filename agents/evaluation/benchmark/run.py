@@ -1,0 +1,78 @@
+"""Running a user's agents on the benchmark."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from agents.evaluation import contestants
+from agents.evaluation.benchmark import shipped as shipped_results
+from agents.evaluation.benchmark.scores import Benchmark
+from agents.evaluation.benchmark.shipped import Shipped
+from agents.evaluation.benchmark.tasks import TASKS, VERSION, chosen
+from agents.evaluation.results import Results
+from agents.runs import folders
+from sim_env.files.storage import write_csv
+
+_FILES = ("report.html", "scores.csv", "table.tex")
+_CHECKED_DROPS = 1
+
+
+def _beside(own: Results | None, ours: Shipped, yardstick: float) -> Results:
+    """One evaluation of the user's agents and ours, with our times as this machine would take them."""
+    stored = ours.results
+    rows = [row | {"seconds": row["seconds"] * yardstick / ours.yardstick} for row in stored.rows]
+    described = (own.settings["agents"] if own else {}) | stored.settings["agents"]
+    settings = stored.settings | {"agents": described, "reference": ours.top_agent}
+    return Results(settings, None, (own or stored).versions, (own.rows if own else []) + rows)
+
+
+def benchmark(
+    agents: Any,
+    out: str | Path | None = None,
+    *,
+    tasks: str | Iterable[str] | None = None,
+    command: str | None = None,
+    on_task: Callable[[str], None] | None = None,
+    **options: Any,
+) -> Benchmark:
+    """Run your agents on the frozen tasks, and score them against the shipped results of ours.
+
+    Args:
+        agents: As for `evaluate`. One that cannot serve a task is shown as such.
+        out: A folder for the report and the results. Work that it already holds is not repeated.
+        tasks: Some of the tasks' names. By default all.
+        on_task: Called with each task's name as it starts.
+        **options: `overwrite`, `retry`, `workers`, `scheduler` and `on_progress`, as for `evaluate`.
+    """
+    names, ours = chosen(tasks), {label for task in TASKS.values() for label in task.agents}
+    made = {label + " (yours)" * (label in ours): agent for label, agent in contestants.by_label(agents).items()}
+    with contextlib.ExitStack() as held:
+        if out is not None:
+            manifest, overwrite = folders.manifest({"version": VERSION}, command), options.get("overwrite", False)
+            held.enter_context(
+                folders.claim(Path(out), "benchmark", manifest, _FILES, resume=True, overwrite=overwrite)
+            )
+        yardstick = shipped_results.yardstick_seconds(options.get("workers", 1), options.get("scheduler"))
+        outcome = Benchmark(list(made), {}, {}, {}, yardstick)
+        for name in names:
+            if on_task:
+                on_task(name)
+            _run(outcome, name, made, {"out": out and Path(out) / name / "own", "command": command, **options})
+        if out is not None:
+            from agents.evaluation.benchmark.report import save_report  # Matplotlib is slow to load
+
+            write_csv(Path(out) / "scores.csv", outcome.lines())
+            save_report(outcome, Path(out), command)
+    return outcome
+
+
+def _run(outcome: Benchmark, task: str, agents: dict[str, Any], options: dict[str, Any]) -> None:
+    ours = outcome.shipped[task] = shipped_results.read_shipped(task)
+    shipped_results.require_frozen(task, ours.results, _CHECKED_DROPS)
+    for label, agent in agents.items():
+        if reason := contestants.refusal(agent, TASKS[task].scenario):
+            outcome.refusals[task, label] = reason
+    able = {label: agent for label, agent in agents.items() if (task, label) not in outcome.refusals}
+    own = shipped_results.run_task(task, able, **options) if able else None
+    outcome.results[task] = _beside(own, ours, outcome.yardstick)
