@@ -147,9 +147,7 @@ def held_diffuse() -> None:
             codes = solution.configuration.copy()
             codes[layer, atom] = (codes[layer, atom] + 1) % changes.shape[2]
             misses.append(abs(problem.evaluate(codes, score.powers).objective - score.objective - change))
-        print(
-            f"{error:g}°: {np.mean(misses):.3f} on average, at most {max(misses):.3f}, of {abs(changes[:, :, 1]).mean():.2f}"
-        )
+        print(f"{error:g}°: mean {np.mean(misses):.3f}, most {max(misses):.3f}, of {abs(changes[:, :, 1]).mean():.2f}")
 
 
 def flaws() -> None:
