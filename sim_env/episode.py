@@ -1,5 +1,6 @@
 """The rules of one episode, which the single env, the vector env and the policies' solvers share."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -106,7 +107,7 @@ class Episode:
     def observe(self) -> Observation:
         """The observation, in new arrays."""
         time_left = max(0.0, 1 - self.steps / self.scenario.episode_steps)
-        with self._one_thread:
+        with self._one_thread if self.shortlist is not None else contextlib.nullcontext():  # else no BLAS is used
             return observe(self.problem, self.configuration, self.score, time_left, self.shortlist)
 
     def solution(self) -> Solution:

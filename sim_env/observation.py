@@ -1,5 +1,6 @@
 """What an agent sees and does: the spaces, the observation and the checked action."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from gymnasium import spaces
 
 from sim_env import csi
 from sim_env.errors import InputError, require_array
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.numerics import IntArray, RealArray, kernel
 from sim_env.physics.rates import SIGNAL, user_rates
 from sim_env.problem import Problem, Score, action_of, checked_codes
 from sim_env.scenario import Scenario
@@ -62,9 +63,13 @@ def checked_action(scenario: Scenario, action: Any, batch: tuple[int, ...] = ())
     return phases * np.pi
 
 
-def _log_snr(gains: RealArray, scale: float) -> RealArray:
-    snr = np.minimum(np.maximum(gains.ravel() * scale, 10**-_LOG_SNR_LIMIT), 10**_LOG_SNR_LIMIT)
-    return np.log10(snr).astype(np.float32)
+@kernel
+def _fill_log_snr(gains: RealArray, scale: float, result: RealArray) -> None:
+    for index in range(len(gains)):
+        value = math.log10(gains[index] * scale)
+        result[index] = (
+            _LOG_SNR_LIMIT if value > _LOG_SNR_LIMIT else value if value > -_LOG_SNR_LIMIT else -_LOG_SNR_LIMIT
+        )
 
 
 def observe(
@@ -75,7 +80,8 @@ def observe(
     observation = (
         {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
     )
-    observation["gains"] = _log_snr(wave.gains, problem.budget / problem.noise)
+    observation["gains"] = np.empty(wave.gains.size, np.float32)
+    _fill_log_snr(wave.gains.ravel(), problem.budget / problem.noise, observation["gains"])
     observation["powers"] = (score.powers / problem.budget).astype(np.float32)
     observation["time_left"] = np.array([time_left], np.float32)
     if problem.scenario.tracking:

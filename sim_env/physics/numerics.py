@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it is found below)
@@ -31,32 +31,39 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+class _Hold:
+    """The process's one hold on BLAS: how many contexts are inside it, and the thread counts to restore."""
+
+    def __init__(self) -> None:
+        self.lock, self.depth = threading.Lock(), 0
+        self.held: list[tuple[Any, int]] = []
+
+
+_HOLD = _Hold()
+
+
 class SmallMatrices:
     """A context that holds BLAS to one thread if `size` is small. The last to leave restores the caller's setting.
 
-    That setting belongs to the process, so its handles stay with the class, and an instance can be pickled.
+    That setting belongs to the process, so an instance keeps no handles, and can be pickled.
     """
-
-    _lock = threading.Lock()
-    _depth = 0
-    _held: ClassVar[list[tuple[Any, int]]] = []
 
     def __init__(self, size: int) -> None:
         self._small = size <= SMALL_MATRIX
 
     def __enter__(self) -> None:
         if self._small:
-            with self._lock:
-                if not SmallMatrices._depth:
-                    self._held[:] = [(blas, n) for blas in _blas_libraries() if (n := blas.get_num_threads()) > 1]
-                    for blas, _ in self._held:
+            with _HOLD.lock:
+                if not _HOLD.depth:
+                    _HOLD.held = [(blas, count) for blas in _blas_libraries() if (count := blas.get_num_threads()) > 1]
+                    for blas, _ in _HOLD.held:
                         blas.set_num_threads(1)
-                SmallMatrices._depth += 1
+                _HOLD.depth += 1
 
     def __exit__(self, *_: object) -> None:
         if self._small:
-            with self._lock:
-                SmallMatrices._depth -= 1
-                if not SmallMatrices._depth:
-                    for blas, count in self._held:
+            with _HOLD.lock:
+                _HOLD.depth -= 1
+                if not _HOLD.depth:
+                    for blas, count in _HOLD.held:
                         blas.set_num_threads(count)

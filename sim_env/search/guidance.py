@@ -47,6 +47,10 @@ class Guidance(Scorer):
         prices = power.max_min_prices(score.wave.gains * (self.budget / self.noise), score.powers / self.budget)
         return Target(PROPORTIONAL_FAIR, prices * len(prices), score.powers, self.noise)
 
+    @functools.cached_property
+    def _relative_weights(self) -> RealArray:
+        return self.weights / self.weights.mean()
+
     def guide(self, score: Score, group: IntArray) -> Target:
         """A weighted sum rate whose ascent leads to serving a group well. Its weights average 1.
 
@@ -54,7 +58,7 @@ class Guidance(Scorer):
         is replaced by its tangent.
         """
         if self.kind == SUM_RATE:
-            return self.equal_target(group)._replace(weights=self.weights / self.weights.mean())
+            return self.equal_target(group)._replace(weights=self._relative_weights)
         slopes = self.smooth_target(score).weights * (score.powers > 0) / (score.user_rates + RATE_FLOOR)
         return Target(SUM_RATE, slopes / (slopes.mean() or 1.0), score.powers, self.noise)
 
