@@ -63,7 +63,7 @@ def checked_action(scenario: Scenario, action: Any, batch: tuple[int, ...] = ())
     return phases * np.pi
 
 
-@kernel
+@kernel(allocates=False)
 def _fill_log_snr(gains: RealArray, scale: float, result: RealArray) -> None:
     for index in range(len(gains)):
         value = math.log10(gains[index] * scale)

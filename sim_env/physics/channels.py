@@ -33,7 +33,7 @@ def sample_factor(samples: ComplexArray) -> ComplexArray:
     return vectors[:, ::-1][:, :rank].conj().T @ samples.conj()
 
 
-@kernel
+@kernel(allocates=False)
 def fill_gains(responses: ComplexArray, bounds: IntArray, owner: IntArray, scale: RealArray, gains: RealArray) -> None:
     """`gains[k, i] = scale[k] ‖y_i‖²`, over the rows of user k's block."""
     for user in range(len(owner)):

@@ -91,19 +91,20 @@ class _NoCache(caching.NullCache):
 @overload
 def kernel(function: Function) -> Function: ...
 @overload
-def kernel(*, inline: bool) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, *, inline: bool = False) -> Any:
+def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, *, inline: bool = False, allocates: bool = True) -> Any:
     """Compile at the first call, and cache on disk. Sums may be reordered; NaN and infinity keep their meaning.
 
     Args:
         inline: Merge the function into the kernels that call it, which saves compiling it alone. Called from
             Python, it is plain Python.
+        allocates: False for a kernel that makes no array, which then compiles faster, without reference counts.
     """
     if function is None:
-        return functools.partial(kernel, inline=inline)  # type: ignore[call-overload]
+        return functools.partial(kernel, inline=inline, allocates=allocates)  # type: ignore[call-overload]
     if inline:
         return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS, _nrt=allocates)(function)
     try:
         compiled._cache = _SourceCache(function)
     except (RuntimeError, OSError):  # no folder can be written

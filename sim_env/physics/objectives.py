@@ -43,7 +43,7 @@ def worth_slope(kind: int, rate: float) -> float:
     return 1.0
 
 
-@kernel
+@kernel(allocates=False)
 def utility(kind: int, weights: RealArray, rates: RealArray) -> float:
     """The objective: `Σ w_k worth(r_k)`, or `min r_k`."""
     if kind == MAX_MIN:

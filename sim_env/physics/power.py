@@ -50,7 +50,7 @@ def _fill_claims(kind: int, snr: RealArray, weights: RealArray, shares: RealArra
     return noise_price
 
 
-@kernel
+@kernel(allocates=False)
 def _climb(
     kind: int, snr: RealArray, weights: RealArray, shares: RealArray, steps: int, tolerance: float, work: RealArray
 ) -> None:
@@ -85,7 +85,7 @@ def climb(kind: int, snr: RealArray, weights: RealArray, shares: RealArray, step
     _climb(kind, snr, weights, shares, steps, tolerance, np.empty((2, len(shares))))
 
 
-@kernel
+@kernel(allocates=False)
 def _shrinking_starts(snr: RealArray, weights: RealArray, starts: RealArray, trial: RealArray) -> int:
     """Write all users at equal power, and the sets left as the least useful is dropped in turn. Returns how many."""
     users, count = len(weights), 0
@@ -108,7 +108,7 @@ def _shrinking_starts(snr: RealArray, weights: RealArray, starts: RealArray, tri
     return count
 
 
-@kernel
+@kernel(allocates=False)
 def _paired_starts(snr: RealArray, weights: RealArray, starts: RealArray, count: int, partners: RealArray) -> int:
     """Write each user with its best partner, from row `count` on. Returns the new count."""
     for user in range(len(weights)):
@@ -126,7 +126,7 @@ def _paired_starts(snr: RealArray, weights: RealArray, starts: RealArray, count:
     return count
 
 
-@kernel
+@kernel(allocates=False)
 def _best_start(kind: int, snr: RealArray, weights: RealArray, starts: RealArray, count: int, work: RealArray) -> int:
     """Climb a little from `count` starts, and return the row of the best. The last row takes the best lone user."""
     lone, best, best_value = 0, len(starts) - 1, -1.0

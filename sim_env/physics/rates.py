@@ -35,7 +35,7 @@ def interference(gains: RealArray, powers: RealArray, noise: float, user: int) -
     return total
 
 
-@kernel
+@kernel(allocates=False)
 def _fill_rates(gains: RealArray, powers: RealArray, noise: float, rates: RealArray) -> None:
     for user in range(len(powers)):
         rates[user] = 0.0

@@ -69,7 +69,7 @@ def phase_gradient(stack: Stack, channels: Channels, wave: Wave, *targets: Targe
     return -2 * log_gradient(stack, channels, wave, row_slopes(channels, wave, targets)).imag
 
 
-@kernel
+@kernel(allocates=False)
 def _add_column_energy(behind: ComplexArray, first_row: int, bounds: IntArray, layer: int, reach: RealArray) -> None:
     """Add the rows of `behind` to `‖z‖²` of their blocks at one layer."""
     block = 0
@@ -189,7 +189,7 @@ def _gather(kind: int, weight: float, multiply: bool, before: float, sinr: RealA
                     values[shift, n] = sinr[shift, n]
 
 
-@kernel
+@kernel(allocates=False)
 def _gather_users(
     cross: ComplexArray,
     reach: RealArray,
