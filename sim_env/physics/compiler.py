@@ -104,7 +104,8 @@ def kernel(function: Any = None, *, inline: bool = False, allocates: bool = True
         return functools.partial(kernel, inline=inline, allocates=allocates)  # type: ignore[call-overload]
     if inline:
         return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
-    compiled = numba.njit(**(_OPTIONS | {"_nrt": allocates}))(function)
+    options: dict[str, Any] = {**_OPTIONS, "_nrt": allocates}
+    compiled: Any = numba.njit(**options)(function)
     try:
         compiled._cache = _SourceCache(function)
     except (RuntimeError, OSError):  # no folder can be written
