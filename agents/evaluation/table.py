@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from agents.runs.labels import metric_label as metric_label  # its place in release 0.1
 from sim_env.files.storage import FORMAT_VERSION
 
 _LATEX = {

@@ -17,7 +17,7 @@ from sim_env.scenario import Scenario
 SETTINGS_FILE = "settings.json"
 _LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-baselines3", "torch")
 _DEFAULTS = {"scenario": dataclasses.asdict(Scenario()), "training": {"policy": "atom"}}
-"""A setting that an older folder does not name had no other value then than this."""
+"""A setting that an older folder does not name had this value when it was written."""
 _DERIVED = {"optimises"}  # it follows from the agent, and grows as objectives are added
 _THEN = ", then "
 _LONGEST_VALUE = 80

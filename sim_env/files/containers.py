@@ -11,6 +11,7 @@ from typing import IO
 from sim_env.errors import InputError, require_extra, require_known
 from sim_env.files.formats import foreign, matlab, numpy_files
 from sim_env.files.formats.hdf5 import Hdf5Reader
+from sim_env.files.formats.variables import MAX_ENTRIES as MAX_ENTRIES  # its place in release 0.1
 from sim_env.files.formats.variables import Variable, Variables, can_join, joined, named_parts
 from sim_env.files.storage import require_file
 
