@@ -16,6 +16,10 @@ class InputError(ValueError):
     """Something the caller gave cannot be used. The message names the cause."""
 
 
+class UnknownSetting(InputError, TypeError):
+    """A keyword that is no setting. TorchRL and others try keywords, and look for Python's own error and words."""
+
+
 class PhysicsWarning(UserWarning):
     """The settings are legal, but the numbers they give are unlikely to be physical."""
 
@@ -44,6 +48,15 @@ def require_known(kind: str, name: object, known: Iterable[str]) -> None:
     hint = f"; did you mean {spellings[nearest[0]]!r}?" if nearest else "."
     choices = f" Choose from: {', '.join(names)}." if 1 < len(names) <= 16 else ""
     raise InputError(f"unknown {kind} {name!r}{hint}{choices}")
+
+
+def require_settings(names: Iterable[str], known: Iterable[str]) -> None:
+    """`require_known` for keyword arguments."""
+    for name in names:
+        try:
+            require_known("setting", name, known)
+        except InputError as error:
+            raise UnknownSetting(f"{error} (unexpected keyword argument {name!r})") from None
 
 
 def require_whole(name: str, value: Any, low: int, high: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_env.errors import InputError, require_known, require_real, require_whole, resolve_name
+from sim_env.errors import InputError, require_real, require_settings, require_whole, resolve_name
 from sim_env.files.stacks import load_stack
 from sim_env.physics import objectives
 from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
@@ -162,7 +162,7 @@ class Scenario:
                 raise InputError(f"{name} needs channel='sector', but channel is {self.channel!r}")
 
     def _checked_table(self, name: str) -> tuple[float, ...]:
-        table = getattr(self, name)
+        table = _flat(getattr(self, name))
         if self.bits is None:
             raise InputError(f"{name} lists a number for each code, and bits=None has no codes")
         if not isinstance(table, tuple | list | np.ndarray) or np.ndim(table) != 1 or len(table) != 2**self.bits:
@@ -172,17 +172,17 @@ class Scenario:
     def _checked_weights(self, objective: str) -> tuple[float, ...]:
         if objective != "sum-rate":
             raise InputError(f"weights apply to objective='sum-rate' only, not {objective!r}")
-        if not isinstance(self.weights, tuple | list | np.ndarray) or len(self.weights) != self.users:
+        given = _flat(self.weights)
+        if not isinstance(given, tuple | list | np.ndarray) or len(given) != self.users:
             raise InputError(f"weights must list one number for each of {self.users} users: {self.weights!r}")
-        weights = tuple(require_real("weights", weight, 0, 1e6) for weight in self.weights)
+        weights = tuple(require_real("weights", weight, 0, 1e6) for weight in given)
         if not any(weights):
             raise InputError("weights must not all be zero")
         return weights
 
     def replace(self, **settings: Any) -> "Scenario":
         """A copy with some settings changed. A misspelt name is refused with the nearest right one."""
-        for name in settings:
-            require_known("setting", name, SETTINGS)
+        require_settings(settings, SETTINGS)
         return dataclasses.replace(self, **settings)
 
     @property
@@ -249,6 +249,14 @@ class Scenario:
         return self.speed_mps > 0 or self.switch_cost > 0
 
 
+def _flat(values: Any) -> Any:
+    """MATLAB keeps a list as a row or a column of a matrix."""
+    if isinstance(values, np.ndarray):
+        return np.ravel(values) if values.size in values.shape else values
+    one_row = isinstance(values, tuple | list) and len(values) == 1 and isinstance(values[0], tuple | list)
+    return values[0] if one_row else values
+
+
 def _checked_truth(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, got {value!r}")
@@ -271,7 +279,7 @@ def _as_own_stack(given: Any) -> OwnStack:
 
 
 def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
-    if isinstance(atoms, tuple | list | np.ndarray):
+    if isinstance(atoms := _flat(atoms), tuple | list | np.ndarray):
         if len(atoms) != 2:
             raise InputError(f"atoms must be a square number or (rows, columns), got {atoms!r}")
         rows, columns = (require_whole("atoms", side, 1, MAX_ATOMS) for side in atoms)

@@ -1,7 +1,6 @@
 """Covariances from the 3GPP TR 38.901 urban models, by Sionna."""
 
-import io
-import json
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,18 @@ from typing import Any
 import numpy as np
 
 from sim_env import users
-from sim_env.errors import InputError, require_extra, require_known, require_real, require_whole, resolve_name
+from sim_env.errors import (
+    PhysicsWarning,
+    require_extra,
+    require_known,
+    require_real,
+    require_whole,
+    resolve_name,
+)
+from sim_env.files import drawn
 from sim_env.files.channels import load_channels
 from sim_env.files.formats.variables import MAX_ENTRIES
-from sim_env.files.storage import FORMAT_VERSION, write_atomically
+from sim_env.files.storage import require_new
 from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.scenario import Scenario
 
@@ -42,6 +49,11 @@ def _paths(channel_model: Any, height_m: float, positions: RealArray, line_of_si
     return channel_model(1, 1.0)[0].numpy()
 
 
+def _area(scenario: Scenario) -> dict[str, Any]:
+    names = ("grid", "atom_pitch", "min_distance_m", "max_distance_m", "half_sector_deg")
+    return {name: getattr(scenario, name) for name in names}
+
+
 def draw_covariances(
     scenario: Scenario,
     model: str,
@@ -64,6 +76,8 @@ def draw_covariances(
     model, size = resolve_name("model", model, MODELS), scenario.users * scenario.atom_count**2
     count, seed = require_whole("drops", drops, 1, MAX_ENTRIES // size), require_whole("seed", seed, 0, 2**32 - 1)
     given = None if positions is None else users.checked_positions(scenario, positions)
+    for caution in drawn.range_cautions(_area(scenario) | {"positions": given}):
+        warnings.warn(caution, PhysicsWarning, stacklevel=2)
     channel_model = _channel_model(model, scenario, require_real("carrier_ghz", carrier_ghz, 0.5, 100))
     config, sector = require_extra("sionna.phy", "3gpp", "").config, scenario.replace(channel="sector")
     covariances = np.empty((count, scenario.users, scenario.atom_count, scenario.atom_count), complex)
@@ -78,12 +92,7 @@ def draw_covariances(
 
 def save_covariances(file: str | Path, scenario: Scenario, *, overwrite: bool = False, **how: Any) -> None:
     """Write `draw_covariances(scenario, **how)` as `R` in a .npz file for `--channels`, with how it was drawn."""
-    path, content = Path(file), io.BytesIO()
+    path = Path(file)
     require_known("file ending", path.suffix.lower(), [".npz"])
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
-    covariances = draw_covariances(scenario, **how)
-    area = {name: getattr(scenario, name) for name in ("grid", "atom_pitch", "min_distance_m", "max_distance_m")}
-    about = json.dumps({**how, **area, "half_sector_deg": scenario.half_sector_deg})
-    np.savez(content, R=covariances, settings=about, axes="dknn", format_version=FORMAT_VERSION)
-    write_atomically(path, content.getvalue())
+    require_new(path, overwrite)
+    drawn.write_drawn(path, draw_covariances(scenario, **how), how | _area(scenario))

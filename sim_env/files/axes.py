@@ -1,7 +1,7 @@
 """Which axis of a stored array is which, and how its atoms are counted.
 
-An order is a string with a letter for each axis: d drop, k user, s sample (any number of them), n atom, and
-c for the real and imaginary parts. Covariances have two n.
+An order is a string with a letter for each axis: d drop, k user, s sample and p path (any number of those two),
+n atom, and c for the real and imaginary parts. Covariances have two n.
 """
 
 import itertools
@@ -13,10 +13,14 @@ from sim_env.errors import InputError, resolve_name
 from sim_env.physics.numerics import IntArray
 
 ATOM_ORDERS = ("rows", "columns", "columns-from-top")
-LEGEND = "d = drop, k = user, s = sample, n = atom (twice for covariances), c = real and imaginary part"
+LEGEND = (
+    "d = drop, k = user, s = sample (averaged), p = path (summed), n = atom (twice for covariances), "
+    "c = real and imaginary part"
+)
+POOL_ADVICE = "--channel-pool N (pool=) draws N drops from a pool of more users"
 _MAX_AXES = 7
 _MAX_LISTED = 8
-_SPARE = "An axis of cells, of receive antennas or of a pool of users is none of these: keep one slice of it"
+_SPARE = "An axis of cells or of receive antennas is none of these: keep one slice of it"
 
 
 def atom_permutation(atom_order: str, grid: tuple[int, int]) -> IntArray:
@@ -35,6 +39,8 @@ class Sizes(NamedTuple):
     is_complex: bool
     users: int
     atoms: int
+    pool: bool = False
+    """Whether it may hold more users than the scenario has."""
 
     @property
     def long(self) -> tuple[int, ...]:
@@ -48,9 +54,13 @@ class Sizes(NamedTuple):
 
     def fits(self, order: str, sizes: tuple[int, ...]) -> bool:
         """Whether axes of these sizes can have these letters."""
-        wanted = {"k": self.users, "n": self.atoms, "c": 0 if self.is_complex else 2}
+        wanted = {"n": self.atoms, "c": 0 if self.is_complex else 2}
         right = all(wanted.get(axis, size) == size for axis, size in zip(order, sizes, strict=True))
-        return right and ("k" in order or self.users == 1)
+        return right and self.holds(sizes[order.index("k")] if "k" in order else 1)
+
+    def holds(self, users: int) -> bool:
+        """Whether this many stored users will do."""
+        return users >= self.users if self.pool else users == self.users
 
     def orders(self, covariances: bool) -> list[str]:
         """Every order of the long axes that the sizes allow, for covariances or for samples."""
@@ -65,8 +75,8 @@ class Sizes(NamedTuple):
 def given_order(sizes: Sizes, given: str) -> str:
     """The letters that the user gave, for the long axes."""
     letters = given.lower().replace(",", "").replace(" ", "")
-    atoms_right = letters.count("n") == 1 or (letters.count("n") == 2 and "s" not in letters)
-    if not atoms_right or set(letters) - set("cdkns") or max(map(letters.count, "cdk")) > 1:
+    atoms_right = letters.count("n") == 1 or (letters.count("n") == 2 and not set(letters) & set("ps"))
+    if not atoms_right or set(letters) - set("cdknps") or max(map(letters.count, "cdk")) > 1:
         raise InputError(f"axes {given!r} is not an order such as 'knn' or 'dksn': {LEGEND}")
     shape = sizes.shape + (1,) * (len(letters) - len(sizes.shape))  # MATLAB drops trailing axes of size 1
     shape = sizes.long if len(shape) > len(letters) else shape
@@ -80,7 +90,7 @@ def _pool(sizes: Sizes) -> str:
     others = [size for size in sizes.long if size != sizes.atoms]
     if sizes.atoms not in sizes.long or sizes.users in others or max(others, default=0) < sizes.users:
         return ""
-    return f". If a spare axis is a pool of more users, keep {sizes.users} of them in each drop"
+    return "" if sizes.pool else f". If an axis counts users, {POOL_ADVICE}"
 
 
 def possible_orders(sizes: Sizes) -> list[str]:
@@ -95,10 +105,29 @@ def possible_orders(sizes: Sizes) -> list[str]:
     raise InputError(f"it holds neither covariances nor samples for {sizes.needs}{_pool(sizes)}")
 
 
+def find_order(name: str, shape: tuple[int, ...], users: int, atoms: int, given: str | None) -> str:
+    """The order of the long axes by the sizes alone: the one given, or the only one that fits."""
+    sizes = Sizes(shape, True, users, atoms)
+    try:
+        orders = possible_orders(sizes) if given is None else [given_order(sizes, given)]
+        return only_order(orders)
+    except InputError as error:
+        raise InputError(f"{name} has shape {shape}, and {error}") from error
+
+
+def only_order(orders: list[str]) -> str:
+    """The one order that is left. If there are more, the user must choose."""
+    if len(orders) > 1:
+        raise InputError(f"it is ambiguous. {choice_between(orders)}")
+    return orders[0]
+
+
 def choice_between(orders: list[str]) -> str:
     """How to choose. Where a real array has room for imaginary parts, no order that would drop them is named."""
     with_parts = [order for order in orders if "c" in order]
-    listed = " or ".join(sorted(with_parts or orders, key=lambda order: (order.count("s") < 2, order))[:_MAX_LISTED])
+    averaged = sorted(with_parts or orders, key=lambda order: (order.count("s") < 2, order))[:_MAX_LISTED]
+    summed = [order[:at] + "p" + order[at + 1 :] for order in averaged for at, axis in enumerate(order) if axis == "s"]
+    listed = " or ".join(averaged + summed[:_MAX_LISTED])
     real = " Only if the channels have no imaginary part is the axis of 2 something else." if with_parts else ""
     return f"Choose with --channel-axes (axes=): {listed}, where {LEGEND}.{real} {_SPARE}"
 
@@ -109,7 +138,7 @@ def arranged(array: np.ndarray, order: str) -> np.ndarray:
     if "c" in order:
         real, imaginary = np.moveaxis(array, order.index("c"), 0)
         array, order = np.asarray(real + 1j * imaginary), order.replace("c", "")
-    missing = "".join(axis for axis in "dkn" if axis not in order)
+    missing, order = "".join(axis for axis in "dkn" if axis not in order), order.replace("p", "s")
     places = sorted(range(len(order + missing)), key=lambda axis: "dksn".index((order + missing)[axis]))
     array = array.reshape(array.shape + (1,) * len(missing)).transpose(places)
     return array.reshape(*array.shape[:2], -1, np.size(array, -1))

@@ -4,15 +4,17 @@ import contextlib
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+import numpy as np
 
 from sim_env.errors import InputError, require_extra, require_known
 from sim_env.files.formats import foreign, matlab, numpy_files
 from sim_env.files.formats.hdf5 import Hdf5Reader
 from sim_env.files.formats.variables import MAX_ENTRIES as MAX_ENTRIES  # its place in release 0.1
-from sim_env.files.formats.variables import Variable, Variables, can_join, joined, named_parts
+from sim_env.files.formats.variables import Variable, Variables, can_join, checked_load, joined, named_parts
 from sim_env.files.storage import require_file
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -68,6 +70,7 @@ def wholes(variables: Variables) -> Variables:
 def _full_name(wanted: str, variables: Variables) -> str:
     """`data/R` and `data.R` are the same, and `R` will do if no other name ends in it."""
     name = wanted.strip().strip("/").replace("/", ".")
+    name = name if name in variables else name.replace(".value", "")  # as h5py shows an Octave file
     endings = [key for key in variables if key.endswith(f".{name}")]
     name = endings[0] if name not in variables and len(endings) == 1 else name
     require_known("variable", name, variables)
@@ -89,3 +92,23 @@ def find(wanted: str, variables: Variables) -> tuple[str, Variable]:
         whole = next(whole for whole, pair in named_parts(variables).items() if name in pair)
         raise InputError(f"{name} is only one part of a complex array; ask for {whole}, which joins both")
     return name, known[name]
+
+
+def read_array(path: Path, name: str | None, check_shape: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
+    """The named variable, or the file's only numeric array.
+
+    Args:
+        check_shape: Called before the data is read, to refuse it early.
+    """
+    with open_variables(path) as variables:
+        if name is None:
+            usable = {key: found for key, found in wholes(variables).items() if found.load}
+            arrays = [key for key, found in usable.items() if set(found.shape) - {1}] or list(usable)
+            names = [key for key in arrays if "." not in key] or arrays or list(variables)[:1]
+            if len(names) != 1:
+                raise InputError(f"it holds {len(names)} variables ({', '.join(names)}); name one")
+            name = names[0]
+        name, variable = find(name, variables)
+        load = checked_load(name, variable)
+        check_shape(variable.shape)
+        return load()

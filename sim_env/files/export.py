@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 from sim_env.errors import InputError, require_known
-from sim_env.files.storage import FORMAT_VERSION, write_atomically, write_csv
+from sim_env.files.storage import FORMAT_VERSION, require_new, write_atomically, write_csv
 from sim_env.physics.stack import atom_positions
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
@@ -34,8 +34,7 @@ def export_solution(
     require_known("export format", suffix, SUFFIXES)
     if solution.phases.shape != scenario.shape or len(solution.powers) != scenario.users:
         raise InputError(f"the solution has shape {solution.phases.shape}, and is not one of this scenario")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
+    require_new(path, overwrite)
     settings, delay_sign = dataclasses.asdict(scenario), -1 if conjugate else 1
     solution = _conjugated(solution, scenario) if conjugate else solution
     named = settings | {"stack": scenario.stack and repr(scenario.stack)}

@@ -1,20 +1,22 @@
 """Deciding how stored channels are read: which variable, and which axes. Whatever can be read two ways is refused."""
 
+import contextlib
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sim_env.errors import InputError, require_array
-from sim_env.files import axes
+from sim_env.files import axes, sionna
 from sim_env.files.axes import Sizes
 from sim_env.files.containers import wholes
-from sim_env.files.formats.variables import Variable, Variables, can_join, checked_load
+from sim_env.files.formats.variables import OCTAVE, Variable, Variables, can_join, checked_load
 from sim_env.physics.channels import ROUNDING_TOLERANCE
 
-LAYOUTS = ("sionna",)
-_SIONNA_AXES = ("batch", "receiver", "receiver antenna", "transmitter", "transmitter antenna", "path", "time")
+LAYOUTS = tuple(sionna.LAYOUTS)
+Loader = Callable[[], np.ndarray]
 
 
 class Reading(NamedTuple):
@@ -27,6 +29,14 @@ class Reading(NamedTuple):
     gain: float = 1.0
     """What the mean of `h h^H` over the samples must be multiplied by."""
 
+    @property
+    def content(self) -> str:
+        """What it holds, in words."""
+        count = self.array.shape[2] // self.gain
+        samples = f"{count:g} sample{'s' * (count > 1)}" + f" of {self.gain:g} paths" * (self.gain > 1)
+        kind = "complex" if self.array.dtype.kind == "c" else "real"
+        return f"{kind} {'covariances' if self.covariances else samples}"
+
 
 def _beside_channels(other: Variable, largest: Variable, atoms: int) -> bool:
     """Whether a variable plainly holds something else: real, smaller, and with no axis that could count atoms."""
@@ -35,7 +45,23 @@ def _beside_channels(other: Variable, largest: Variable, atoms: int) -> bool:
     return all(size % atoms for size in other.shape)
 
 
-def only_candidate(variables: Variables, atoms: int) -> tuple[str, Variable]:
+def _convincing(variable: Variable, users: int, atoms: int) -> bool:
+    """Whether it is complex or shaped as covariances, with room for the users and the atoms. No shape has room."""
+    sizes = Sizes(variable.shape, variable.is_complex, users, atoms, pool=True)
+    if variable.is_complex:
+        return not variable.shape or bool(sizes.orders(covariances=True) or sizes.orders(covariances=False))
+    return variable.load is not None and bool(sizes.orders(covariances=True))
+
+
+def _without_clutter(rivals: Variables, users: int, atoms: int) -> Variables:
+    """Beside a convincing array, sparse matrices, objects and the fields of a struct count only if they convince."""
+    convincing = {name: v for name, v in rivals.items() if _convincing(v, users, atoms)}
+    if not any(v.load for v in convincing.values()):
+        return rivals
+    return {name: v for name, v in rivals.items() if name in convincing or (v.load and "." not in name)}
+
+
+def only_candidate(variables: Variables, atoms: int, users: int = 1) -> tuple[str, Variable]:
     """The one variable that could hold the channels, with its name."""
     known = wholes(variables)
     numeric = {name: v for name, v in known.items() if v.numeric and (v.load is None or 0 not in v.shape)}
@@ -47,6 +73,7 @@ def only_candidate(variables: Variables, atoms: int) -> tuple[str, Variable]:
         raise InputError(f"it holds no numeric array: {contents or 'it has no variables'}")
     largest = max(arrays.values(), key=lambda variable: math.prod(variable.shape))
     rivals = {name: v for name, v in arrays.items() if not _beside_channels(v, largest, atoms)}
+    rivals = _without_clutter(rivals, users, atoms)
     if len(rivals) == 1:
         return next(iter(rivals.items()))
     listing = ", ".join(f"{name} {v.shape if v.load else f'({v.unusable})'}" for name, v in list(rivals.items())[:20])
@@ -72,54 +99,67 @@ def _inferred(array: np.ndarray, sizes: Sizes, orders: list[str]) -> str:
         if not orders:
             samples = axes.choice_between(sizes.orders(covariances=False))
             raise InputError(f"its matrices are not Hermitian, so they are no covariances. Are they samples? {samples}")
-    if len(orders) > 1:
-        raise InputError(f"it is ambiguous. {axes.choice_between(orders)}")
-    return orders[0]
+    return axes.only_order(orders)
 
 
-def _sionna(array: np.ndarray) -> Reading:
-    """The covariance is the sum over the paths, and the mean over time."""
-    batch, users, _, _, atoms, paths, _ = array.shape
-    samples = array.reshape(batch, users, atoms, -1).swapaxes(2, 3)
-    return Reading(samples, False, ", ".join(_SIONNA_AXES), paths)
+def _given_order(sizes: Sizes, given: str, variable: Variable) -> str:
+    """The letters for an Octave file may also be in the order that h5py shows."""
+    try:
+        return axes.given_order(sizes, given)
+    except InputError:
+        if variable.writer != OCTAVE:
+            raise
+        with contextlib.suppress(InputError):
+            return axes.given_order(sizes, given[::-1])
+        raise
 
 
-def _require_sionna(sizes: Sizes) -> tuple[int, ...]:
-    """The shape with all seven axes."""
-    shape = sizes.shape + (1,) * (len(_SIONNA_AXES) - len(sizes.shape))  # MATLAB drops trailing axes of size 1
-    if len(shape) != len(_SIONNA_AXES) or not sizes.is_complex:
-        raise InputError(f"Sionna's path coefficients are complex, with the axes {', '.join(_SIONNA_AXES)}")
-    for axis in (2, 3):
-        if shape[axis] > 1:
-            raise InputError(f"it has a spare axis of {shape[axis]} {_SIONNA_AXES[axis]}s; keep one of them")
-    if (shape[1], shape[4]) != (sizes.users, sizes.atoms):
-        pool = f". The receivers are a pool with spare users: keep {sizes.users}" if shape[1] > sizes.users else ""
-        raise InputError(f"its {shape[1]} receivers and {shape[4]} transmit antennas do not fit {sizes.needs}{pool}")
-    return shape
+def _settled(variable: Variable, load: Loader, sizes: Sizes, given: str | None, ordered: bool) -> Reading:
+    """By the axes that the user gave, or by the only ones that fit."""
+    suspect = sionna.resembles(sizes) and not (given and ordered)
+    if suspect and not sizes.orders(covariances=True):
+        raise InputError(sionna.ADVICE)
+    orders = axes.possible_orders(sizes) if given is None else [_given_order(sizes, given, variable)]
+    array = require_array("it", load(), allow_complex=True)
+    if suspect and not any(order.count("n") == 2 and _hermitian(array, order) for order in orders):
+        raise InputError(sionna.ADVICE)
+    order = _inferred(array, sizes, orders) if given is None else orders[0]
+    return _reading(array, order, (given or order).lower().count("n") == 2)
+
+
+def _reading(array: np.ndarray, order: str, covariances: bool) -> Reading:
+    """`order` has a letter for each long axis. A covariance is the sum over paths, and the mean over samples."""
+    long = (size for size in array.shape if size > 1)
+    paths = math.prod(size for axis, size in zip(order, long, strict=True) if axis == "p")
+    return Reading(axes.arranged(array, order), covariances, order or "none", paths)
+
+
+def _by_layout(load: Loader, sizes: Sizes, layout: str) -> Reading:
+    shape = sionna.kept_shape(sizes)
+    order = "".join(axis for axis, size in zip(sionna.LAYOUTS[layout], shape, strict=True) if size > 1)
+    read = _reading(require_array("it", load(), allow_complex=True), order, covariances=False)
+    return read._replace(axes=f"{read.axes} by the layout {layout}")
 
 
 def read(
-    name: str, variable: Variable, users: int, atoms: int, given: str | None, sionna: bool, ordered: bool
+    name: str,
+    variable: Variable,
+    users: int,
+    atoms: int,
+    given: str | None,
+    layout: str | None,
+    ordered: bool,
+    pool: bool = False,
 ) -> Reading:
     """Load a variable and settle its axes. What its shape rules out is refused before any data is read.
 
     Args:
         given: The order of the axes, if the user named it.
         ordered: Whether the user said how the atoms are counted.
+        pool: Whether it may hold more users.
     """
-    load, sizes = checked_load(name, variable), Sizes(variable.shape, variable.is_complex, users, atoms)
+    load, sizes = checked_load(name, variable), Sizes(variable.shape, variable.is_complex, users, atoms, pool)
     try:
-        if sionna:
-            shape = _require_sionna(sizes)
-            return _sionna(require_array("it", load(), allow_complex=True).reshape(shape))
-        if len(sizes.shape) == len(_SIONNA_AXES) and sizes.shape[4] == atoms and not (given and ordered):
-            raise InputError(
-                "it looks like Sionna's path coefficients, whose atoms are counted otherwise than ours: read them with "
-                "--channel-layout sionna (layout=). For anything else, give both the axes and the atom order"
-            )
-        orders = axes.possible_orders(sizes) if given is None else [axes.given_order(sizes, given)]
-        array = require_array("it", load(), allow_complex=True)
-        order = _inferred(array, sizes, orders) if given is None else orders[0]
+        return _by_layout(load, sizes, layout) if layout else _settled(variable, load, sizes, given, ordered)
     except InputError as error:
         raise InputError(f"{name} has shape {variable.shape}, and {error}") from error
-    return Reading(axes.arranged(array, order), (given or order).lower().count("n") == 2, order or "none")

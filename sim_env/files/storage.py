@@ -45,6 +45,12 @@ def require_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {limit:,}")
 
 
+def require_new(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a file unasked."""
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or allow it with --overwrite (overwrite=True)")
+
+
 def format_name(kind: str) -> str:
     """What a file of this kind calls its format."""
     return f"sim-downlink/{kind}"
@@ -55,7 +61,7 @@ def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     return {"format": format_name(kind), "format_version": FORMAT_VERSION, **content}
 
 
-def require_version(path: Path, version: Any) -> None:
+def require_version(path: Path | str, version: Any) -> None:
     """Refuse a format version that this release does not know."""
     if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
@@ -63,7 +69,7 @@ def require_version(path: Path, version: Any) -> None:
         )
 
 
-def unstamped(path: Path, kind: str, content: Any) -> dict[str, Any]:
+def unstamped(path: Path | str, kind: str, content: Any) -> dict[str, Any]:
     """The inverse of `stamped`. It refuses another kind of file."""
     if not isinstance(content, dict) or content.get("format") != format_name(kind):
         raise InputError(f"{path} is not a sim-downlink {kind} file")

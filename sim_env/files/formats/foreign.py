@@ -1,8 +1,9 @@
 """Formats that we do not read, each with the line that converts it."""
 
-import codecs
 import zipfile
 from pathlib import Path
+
+from sim_env.files.formats import text_tables
 
 _SAVE = "numpy.save('channels.npy', {})"
 _PYTORCH = "a PyTorch file", _SAVE.format("torch.load(FILE, weights_only=True).detach().cpu().resolve_conj().numpy()")
@@ -21,9 +22,8 @@ _BY_START = {
     b"\xd0\xcf\x11\xe0": ("a spreadsheet", _SAVE.format("pandas.read_excel(FILE, header=None).to_numpy(complex)")),
 }
 _TEXT = {
-    (b"[", b"{"): ("JSON", _SAVE.format("json.load(open(FILE))")),
-    (b"!", b"# hz", b"# khz", b"# mhz", b"# ghz"): ("a Touchstone file", _SAVE.format("skrf.Network(FILE).s")),
-    (b"",): ("text, such as CSV", _SAVE.format("numpy.loadtxt(FILE, complex, delimiter=',')")),
+    ("[", "{"): ("JSON", _SAVE.format("json.load(open(FILE))")),
+    ("!", "# hz", "# khz", "# mhz", "# ghz"): ("a Touchstone file", _SAVE.format("skrf.Network(FILE).s")),
 }
 
 
@@ -36,9 +36,10 @@ def _identify(head: bytes, members: list[str]) -> tuple[str, str] | None:
         return "a safetensors file", "numpy.savez('channels.npz', **safetensors.numpy.load_file(FILE))"
     if found := next((found for start, found in _BY_START.items() if head.startswith(start)), None):
         return found
-    text = head.removeprefix(codecs.BOM_UTF8).lstrip().lower()
-    if len(text) > 8 and all(byte >= 32 or byte in b"\t\r\n" for byte in text):
-        return next(found for starts, found in _TEXT.items() if text.startswith(starts))
+    text = head.decode(text_tables.encoding_of(head), "ignore").lstrip().lower()
+    if len(text) > 8 and all(character >= " " or character in "\t\r\n" for character in text):
+        table = "text, such as CSV", _SAVE.format(text_tables.loadtxt_call(head))
+        return next((found for starts, found in _TEXT.items() if text.startswith(starts)), table)
     return None
 
 

@@ -1,12 +1,24 @@
-"""HDF5 files: plain ones, whose axes are as h5py shows them, and MATLAB's v7.3, which stores them in reverse."""
+"""HDF5 files: plain ones, whose axes are as h5py shows them, and MATLAB's and Octave's, which reverse them."""
 
 from typing import Any
 
 import numpy as np
 
-from sim_env.files.formats.variables import PART_NAMES, Allowance, Variable, Variables, from_cells, under, unusable
+from sim_env.files.formats.variables import (
+    OCTAVE,
+    PART_NAMES,
+    UNMARKED,
+    Allowance,
+    Variable,
+    Variables,
+    from_cells,
+    sparse,
+    under,
+    unusable,
+)
 
 _MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+_MAX_NOTE_BYTES = 2**10
 
 
 def _parts(dtype: np.dtype) -> tuple[str, str] | None:
@@ -46,18 +58,55 @@ class Hdf5Reader:
         if item.id in above:
             return unusable("a link to itself")
         if "MATLAB_sparse" in item.attrs:
-            return unusable("a sparse matrix", numeric=True)
+            return self._sparse(item)
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            return self._octave(item, (*above, item.id))
         if item.attrs.get("MATLAB_empty"):
             return unusable("an empty array")
         if kind not in ("", "cell", "struct", *_MATLAB_NUMBERS):
             return unusable(f"a MATLAB {kind}")
         if isinstance(item, self._h5py.Group):
             return self._group(item, (*above, item.id))
+        return self._dataset(item, above, self._matlab or bool(kind))
+
+    def _member(self, group: Any, name: str) -> Any:
+        """A member of a group, unless it is missing or a link."""
+        return group[name] if isinstance(group.get(name, getlink=True), self._h5py.HardLink) else None
+
+    def _sparse(self, group: Any) -> Variables:
+        entries = self._member(group, "data") if isinstance(group, self._h5py.Group) else None
+        return sparse(isinstance(entries, self._h5py.Dataset) and _parts(entries.dtype) is not None)
+
+    def _small(self, group: Any, name: str) -> np.ndarray:
+        """One of the short datasets by which Octave describes a variable."""
+        item = self._member(group, name)
+        if not isinstance(item, self._h5py.Dataset) or item.nbytes > _MAX_NOTE_BYTES or item.external:
+            raise ValueError(f"{group.name} lacks the {name} that Octave gives it")
+        return np.asarray(item[()])
+
+    def _octave(self, group: Any, above: tuple[Any, ...]) -> Variables:
+        """Octave saves each variable as a group of its "type" and its "value"."""
+        kind, value = self._small(group, "type").item().decode(), self._member(group, "value")
+        if "OCTAVE_EMPTY_MATRIX" in group.attrs:
+            return unusable("an empty array")
+        if kind.startswith("sparse"):
+            return self._sparse(value)
+        if kind.endswith("struct"):
+            return self._group(value, above)
+        if kind == "cell":
+            self._allowance.spend(len(value), len(above))
+            names = sorted(name for name in value if name != "dims")  # the index, padded with zeros
+            cells = [self._item(self._member(value, name), above) for name in names]
+            return from_cells(tuple(self._small(value, "dims").tolist()[::-1]), cells)
+        if kind.endswith(("matrix", "scalar")) and not kind.startswith("bool"):
+            return {name: found._replace(writer=OCTAVE) for name, found in self._dataset(value, above, True).items()}
+        return unusable(f"an Octave {kind}")
+
+    def _dataset(self, item: Any, above: tuple[Any, ...], reverse: bool) -> Variables:
         if not isinstance(item, self._h5py.Dataset) or item.shape is None:
             return unusable("no data")
         if item.external or item.is_virtual:
             return unusable("a link to another file", numeric=True)
-        reverse = self._matlab or bool(kind)
         if reverse and self._h5py.check_dtype(ref=item.dtype) is self._h5py.Reference:
             self._allowance.spend(item.size, len(above))
             cells = [self._item(self._file[reference], (*above, item.id)) for reference in np.ravel(item[()])]
@@ -73,4 +122,6 @@ class Hdf5Reader:
             array = np.asarray(item[()]).T if reverse else np.asarray(item[()])
             return array[parts[0]] + 1j * array[parts[1]] if parts else array
 
-        return {"": Variable(item.shape[::-1] if reverse else item.shape, load, bool(parts) or item.dtype.kind == "c")}
+        is_complex = bool(parts) or item.dtype.kind == "c"
+        writer = "" if reverse or is_complex else UNMARKED  # MATLAB's h5write has no complex type
+        return {"": Variable(item.shape[::-1] if reverse else item.shape, load, is_complex, writer=writer)}

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from sim_env.files.formats.variables import Allowance, Variable, Variables, from_cells, under, unusable
+from sim_env.files.formats.variables import Allowance, Variable, Variables, from_cells, sparse, under, unusable
 
 _HEADER_BYTES = 128
 _CHUNK_BYTES = 2**16
@@ -22,17 +22,18 @@ _MATRIX, _COMPRESSED = 14, 15
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
 _NUMERIC = range(6, 16)
-_OTHER_CLASSES = {3: "a MATLAB object", 4: "text", _SPARSE: "a sparse matrix", 16: "a function handle"}
+_OTHER_CLASSES = {3: "a MATLAB object", 4: "text", 16: "a function handle"}
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _V4_DTYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _V4_HEADER_BYTES = 20
+_V4_COMPLEX_COLUMNS = 4  # a sparse matrix is stored as a table of row, column, real and imaginary part
 
 
 class _Inflater(io.RawIOBase):
     """One compressed element as a stream. It holds little in memory, and starts again to go back."""
 
-    def __init__(self, file: IO[bytes], start: int) -> None:
-        self._file, self._start = file, start
+    def __init__(self, file: IO[bytes], start: int, end: int) -> None:
+        self._file, self._start, self._end, self._intact = file, start, end, False
         self._restart()
 
     def _restart(self) -> None:
@@ -47,7 +48,7 @@ class _Inflater(io.RawIOBase):
             pending = self._zlib.unconsumed_tail
             if not pending:
                 self._file.seek(self._source)
-                pending = self._file.read(_CHUNK_BYTES)
+                pending = self._file.read(min(_CHUNK_BYTES, self._end - self._source))
                 self._source += len(pending)
             parts.append(self._zlib.decompress(pending, size))
             if not (pending or parts[-1]):
@@ -61,6 +62,13 @@ class _Inflater(io.RawIOBase):
         while self._position < position:
             _exactly(self, min(position - self._position, _CHUNK_BYTES))  # type: ignore[arg-type]
         return position
+
+    def require_intact(self) -> None:
+        """Read on to the checksum, without which a flipped bit can give wrong numbers. Once is enough."""
+        while not (self._intact or self._zlib.eof):
+            if not (self.read(_CHUNK_BYTES) or self._zlib.eof):
+                raise EOFError("a compressed variable ends before its checksum")
+        self._intact = True
 
 
 def _exactly(stream: IO[bytes], size: int) -> bytes:
@@ -103,7 +111,10 @@ class _Reader(NamedTuple):
         """The numeric array whose data start here."""
         self.stream.seek(position)
         real = self.numbers(8 * math.prod(shape))
-        return (real + 1j * self.numbers(8 * math.prod(shape)) if is_complex else real).reshape(shape, order="F")
+        values = real + 1j * self.numbers(8 * math.prod(shape)) if is_complex else real
+        if isinstance(self.stream, _Inflater):
+            self.stream.require_intact()
+        return values.reshape(shape, order="F")
 
     def matrix(self, depth: int) -> tuple[str, Variables]:
         """The name and the variables of the next array. A nested one is read to its end."""
@@ -127,11 +138,13 @@ class _Reader(NamedTuple):
             return name, from_cells(shape, [self.matrix(depth + 1)[1] for _ in range(math.prod(shape))])
         if kind == _STRUCT:
             return name, self._struct(shape, depth)
+        is_complex = bool(flags & _COMPLEX_FLAG)
+        if kind == _SPARSE:
+            return name, sparse(is_complex, shape)
         if kind in _NUMERIC and not flags & _LOGICAL_FLAG:
-            is_complex = bool(flags & _COMPLEX_FLAG)
             return name, {"": Variable(shape, partial(self.load, self.stream.tell(), shape, is_complex), is_complex)}
         holds = "truth values" if kind in _NUMERIC else _OTHER_CLASSES.get(kind, "a MATLAB string, date or table")
-        return name, unusable(holds, numeric=kind == _SPARSE, shape=shape)
+        return name, unusable(holds, shape=shape)
 
     def _struct(self, shape: tuple[int, ...], depth: int) -> Variables:
         width, text = max(1, int(self.numbers()[0])), self.element()[1]
@@ -156,7 +169,7 @@ def v5_variables(file: IO[bytes], size: int) -> Variables:
         if file.tell() + length > size:
             raise EOFError("it ends in the middle of a variable")
         file.seek(position)
-        reader = outer._replace(stream=_Inflater(file, position + 8)) if kind == _COMPRESSED else outer  # type: ignore[arg-type]
+        reader = outer._replace(stream=_Inflater(file, position + 8, end)) if kind == _COMPRESSED else outer  # type: ignore[arg-type]
         name, found = reader.matrix(0)
         variables |= under(name, found) if name else {}  # the nameless one is MATLAB's store of objects
         position = end
@@ -191,7 +204,7 @@ def v4_variables(file: IO[bytes], size: int) -> Variables:
         name = _exactly(file, length).rstrip(b"\0").decode("latin-1")
         data = math.prod(shape) * np.dtype(dtype).itemsize * (1 + is_complex)
         numbers = {"": Variable(shape, partial(_load_v4, file, file.tell(), data, dtype, shape), is_complex)}
-        variables |= under(name, (numbers, unusable("text"), unusable("a sparse matrix", numeric=True))[kind])
+        variables |= under(name, (numbers, unusable("text"), sparse(shape[1] == _V4_COMPLEX_COLUMNS))[kind])
         position = file.tell() + data
     if position > size:
         raise EOFError("it ends in the middle of a variable")

@@ -10,6 +10,8 @@ import numpy as np
 
 from sim_env.files.formats.variables import Variable, Variables
 
+_CHUNK_BYTES = 2**16
+
 
 def npy_variable(opener: Callable[[], IO[bytes]], size: int) -> Variable:
     """The array in a .npy file of `size` bytes."""
@@ -21,7 +23,10 @@ def npy_variable(opener: Callable[[], IO[bytes]], size: int) -> Variable:
         if size < math.prod(shape) * dtype.itemsize:
             raise EOFError(f"shape {shape} needs {math.prod(shape) * dtype.itemsize:,} bytes, and it has {size:,}")
         with opener() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+            while isinstance(file, zipfile.ZipExtFile) and file.read(_CHUNK_BYTES):  # its end is checked by a CRC
+                pass
+            return array
 
     if dtype.kind in "iufc":
         return Variable(shape, load, dtype.kind == "c")

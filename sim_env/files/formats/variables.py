@@ -14,6 +14,7 @@ MAX_ENTRIES = MAX_FILE_BYTES // 16
 MAX_ITEMS = 2**20
 """The most cells, fields and groups in one file."""
 MAX_DEPTH = 16
+OCTAVE, UNMARKED = "Octave", "unmarked"
 PART_NAMES = {"r": "i", "re": "im", "real": "imag"}
 _REAL_PART = re.compile(r"(?:(.*)([_.]))?(r|re|real)", re.IGNORECASE)
 
@@ -28,6 +29,8 @@ class Variable(NamedTuple):
     """What it holds, if that cannot be loaded."""
     numeric: bool = True
     """Whether it may hold numbers, even if they cannot be loaded."""
+    writer: str = ""
+    """For HDF5: `OCTAVE`, whose axes h5py shows in reverse, or `UNMARKED` if they could be in either order."""
 
 
 Variables = dict[str, Variable]
@@ -37,6 +40,11 @@ Variables = dict[str, Variable]
 def unusable(holds: str, *, numeric: bool = False, shape: tuple[int, ...] = ()) -> Variables:
     """An item that cannot be loaded."""
     return {"": Variable(shape, None, False, holds, numeric)}
+
+
+def sparse(is_complex: bool, shape: tuple[int, ...] = ()) -> Variables:
+    """A sparse matrix, which is never loaded."""
+    return {"": Variable(shape, None, is_complex, "a sparse matrix")}
 
 
 def under(name: str, inner: Variables) -> Variables:
@@ -62,8 +70,9 @@ def _stacked(shape: tuple[int, ...], items: Sequence[Variable | None]) -> Variab
     if not any(item.numeric for item in present):
         return Variable(shape, None, False, f"cells of {present[0].unusable}", False)
     loads = [item.load for item in present if item.load and item.shape == present[0].shape]
+    is_complex = any(item.is_complex for item in present)
     if len(loads) < len(items):
-        return Variable(shape, None, False, "cells that differ in shape or in kind")
+        return Variable((), None, is_complex, "cells that differ in shape or in kind")
     long = tuple(size for size in shape if size > 1)
 
     def load() -> np.ndarray:
@@ -71,7 +80,7 @@ def _stacked(shape: tuple[int, ...], items: Sequence[Variable | None]) -> Variab
         order = [*range(len(long))[::-1], *range(len(long), len(long) + cells.ndim - 1)]
         return cells.reshape(long[::-1] + cells.shape[1:]).transpose(order)
 
-    return Variable(long + present[0].shape, load, any(item.is_complex for item in present))
+    return Variable(long + present[0].shape, load, is_complex)
 
 
 def from_cells(shape: tuple[int, ...], cells: Sequence[Variables]) -> Variables:
@@ -89,7 +98,7 @@ def can_join(real: Variable, imaginary: Variable) -> bool:
 
 def joined(real: Variable, imaginary: Variable) -> Variable:
     """`real + j imaginary`."""
-    return Variable(real.shape, lambda: real.load() + 1j * imaginary.load(), True)  # type: ignore[misc]
+    return real._replace(load=lambda: real.load() + 1j * imaginary.load(), is_complex=True)  # type: ignore[misc]
 
 
 def named_parts(variables: Variables) -> dict[str, tuple[str, str]]:

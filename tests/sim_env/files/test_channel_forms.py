@@ -1,5 +1,6 @@
 """Channel files as people save them. Each form must give the right covariances, or a refusal that says why."""
 
+import contextlib
 import pickle
 import struct
 import zlib
@@ -12,6 +13,7 @@ import scipy.sparse
 import torch
 
 from sim_env import InputError, PhysicsWarning, Scenario, load_channels, load_stack
+from sim_env.files import axes, containers
 
 SAMPLES = 3e-4 * np.random.default_rng(0).standard_normal((4, 3, 10, 24)).view(complex)  # d, k, s, n
 R = SAMPLES.swapaxes(2, 3) @ SAMPLES.conj() / 10
@@ -213,3 +215,148 @@ def test_an_own_stack_is_read_as_channels_are(mat):
     np.testing.assert_equal(load_stack(path, conjugate=True).matrices(), (between.conj(), feed.conj()))
     assert load_stack(path, atom_order="columns", grid=(3, 4)).matrices()[0][1, 4] == between[3, 1]
     assert SCENARIO.replace(stack=path).stack == load_stack(path)
+
+
+def drawn(*shape):
+    return 3e-4 * np.random.default_rng(1).standard_normal((*shape[:-1], 2 * shape[-1])).view(complex)
+
+
+@pytest.mark.parametrize(("users", "grid", "last"), [(3, (3, 4), (5, 1)), (3, (3, 4), (12, 1)), (1, (2, 2), (3, 7))])
+@pytest.mark.parametrize("batch", [(), (1,), (2,)])
+def test_sionnas_arrays_are_named_both_ways_and_read_by_their_layout(users, grid, last, batch):
+    scenario, atoms = Scenario(users=users, atoms=grid), grid[0] * grid[1]
+    ours = drawn(*batch or (1,), users, *grid, *last)
+    theirs = ours[:, :, ::-1].swapaxes(2, 3).reshape(*batch, users, 1, 1, atoms, *last)
+    samples = ours.reshape(-1, users, atoms, last[0] * last[1])
+    total = samples @ samples.conj().swapaxes(2, 3)
+    for layout, count in (("sionna", last[1]), ("sionna-ofdm", last[0] * last[1])):
+        drops = load_channels(theirs, scenario, layout=layout)
+        np.testing.assert_allclose([drop.covariances for drop in drops], total / count, atol=1e-18)
+    with pytest.raises(InputError, match=r"--channel-layout sionna .*--channel-layout sionna-ofdm"):
+        load_channels(theirs, scenario)
+
+
+def test_paths_are_summed_and_the_advice_names_their_letter():
+    paths = SAMPLES[0].swapaxes(1, 2)[:, None]
+    assert "knp" in refused(paths, r"p = path \(summed\)")
+    check(paths, 10 * R[:1], axes="knp")
+    check(SAMPLES.reshape(4, 3, 5, 2, 12), 5 * R, axes="dkpsn")
+    refused(paths[:, None, ..., None], "Sionna", axes="kns")
+
+
+def put_octave(parent, name, value):
+    """As `save -hdf5` lays a value out."""
+    group = parent.create_group(name)
+    group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+    if isinstance(value, str):
+        kind, group["value"] = "sq_string", np.frombuffer(value.encode(), "i1")[:, None]
+    elif isinstance(value, dict):
+        kind, inner = "scalar struct", group.create_group("value")
+        for key, field in value.items():
+            put_octave(inner, key, field)
+    elif value.dtype == object:
+        kind, group["value/dims"] = "cell", value.shape[::-1]
+        for index, cell in enumerate(value.T.flat):
+            put_octave(group["value"], f"_{index:0{len(str(value.size))}}", cell)
+    else:
+        kind, group["value"] = "complex matrix", value.T.copy().view([("real", "f8"), ("imag", "f8")])
+    group["type"] = np.bytes_(kind)
+
+
+def test_octaves_hdf5_has_octaves_axes(tmp_path):
+    def octave(**variables):
+        with h5py.File(tmp_path / "c.h5", "w") as file:
+            for name, value in variables.items():
+                put_octave(file, name, value)
+        return tmp_path / "c.h5"
+
+    for options in ({}, {"variable": "R"}, {"variable": "R/value"}, {"axes": "nnk"}, {"axes": "knn"}):
+        check(octave(R=R[0].transpose(1, 2, 0), note="a text of twelve"), R[:1], **options)
+    check(octave(data={"R": cells(list(R.reshape(12, 12, 12)), (4, 3))}), R)
+    for order in ("nsk", "ksn"):  # as Octave and as h5py show it
+        check(octave(H=SAMPLES[0].T), R[:1], axes=order)
+    with pytest.warns(PhysicsWarning, match="Octave.*needs no --channel-conjugate"):
+        check(octave(R=R[0].transpose(1, 2, 0)), R[:1].conj(), conjugate=True)
+
+
+def test_parts_in_plain_hdf5_get_a_warning_that_names_the_option(tmp_path):
+    with h5py.File(tmp_path / "c.h5", "w") as file:  # as MATLAB's h5write stores R(:, :, k)
+        file["R_re"], file["R_im"] = R[0].swapaxes(1, 2).real, R[0].swapaxes(1, 2).imag
+    with pytest.warns(PhysicsWarning, match="h5write.*--channel-conjugate"):
+        check(tmp_path / "c.h5", R[:1].conj())
+    check(tmp_path / "c.h5", R[:1], conjugate=True)
+    check(tmp_path / "c.h5", R[:1].conj(), conjugate=False)
+
+
+def test_clutter_beside_the_channels_is_passed_over(tmp_path):
+    clutter = {"S": scipy.sparse.eye(3), "cfg": {"xy": np.ones((12, 2))}, "notes": cells([H.real, H[:1].real], (1, 2))}
+    for channels, wanted in ((R[0], R[:1]), (H, ONE_SAMPLE), (R[0].real, R[:1].real)):
+        scipy.io.savemat(tmp_path / "c.mat", {"R": channels, **clutter})
+        np.savez(tmp_path / "c.npz", R=channels, about=cells([{"a": 1}, None], (2,)))
+        check(tmp_path / "c.mat", wanted)
+        check(tmp_path / "c.npz", wanted)
+    scipy.io.savemat(tmp_path / "c.mat", {"W1": H.T, "data": {"R": R[0]}})
+    refused(tmp_path / "c.mat", "several variables")
+
+
+@pytest.mark.parametrize("covariances", [False, True])
+def test_seeded_drops_are_drawn_from_a_pool(covariances):
+    samples = drawn(12, 40, 5)
+    everyone = samples.swapaxes(0, 1) @ samples.transpose(1, 2, 0).conj() / 5
+    pool, order = (everyone, {}) if covariances else (samples, {"axes": "nks"})
+
+    def users(**options):
+        drops = np.array([drop.covariances for drop in load_channels(pool, SCENARIO, **order, **options)])
+        distance = abs(drops[:, :, None] - everyone).max(axis=(3, 4))
+        assert distance.min(axis=2).max() < 1e-18
+        return distance.argmin(axis=2).tolist()
+
+    refused(pool, "--channel-pool")
+    first = users(pool=9)
+    assert first[:4] == users(pool=4) != users(pool=4, pool_seed=1) and {len(set(drop)) for drop in first} == {3}
+    assert np.min(users(pool=9, pool_users=slice(30, None))) >= 30
+    refused(pool, "leaves 2 of the pool's 40", pool=1, pool_users=slice(2), **order)
+
+
+def test_no_flipped_bit_of_a_compressed_file_gives_wrong_numbers(tmp_path):
+    path, scenario = tmp_path / "c.mat", Scenario(users=1, atoms=(1, 2))
+    scipy.io.savemat(path, {"H": H[:1, :2]}, do_compression=True)
+    content, right = path.read_bytes(), load_channels(path, scenario)[0].covariances
+    for bit in range(8 * 128, 8 * len(content)):
+        path.write_bytes(content[: bit // 8] + bytes([content[bit // 8] ^ 1 << bit % 8]) + content[bit // 8 + 1 :])
+        with contextlib.suppress(InputError):
+            np.testing.assert_array_equal(load_channels(path, scenario)[0].covariances, right)
+    path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+    with pytest.raises(InputError, match="damaged"):
+        load_channels(path, scenario)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("#Frequency / GHz\tS21 / dB\n27.0\t-0.5\n28.0\t-0.4\n", "ascii"),
+        ("Größe;Pegel\r\n27,0;-0,5;\r\n28,0;-0,4;\r\n", "cp1252"),
+        ('"f","S21"\n"27","-0.5"\n"28","-0.4"\n', "utf-16"),
+        ("% a solver\n  27.0   -5e-1+0i\n  28.0   -4e-1+0i\n", "utf-8-sig"),
+    ],
+)
+def test_the_advice_on_a_text_table_works(tmp_path, monkeypatch, text, encoding):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "table.txt").write_bytes(text.encode(encoding))
+    exec(refused("table.txt", "is text").partition("Convert it: ")[2], {"numpy": np})
+    np.testing.assert_array_equal(np.load("channels.npy"), [[27, -0.5], [28, -0.4]])
+
+
+def test_lists_may_be_matlabs_rows_or_columns():
+    gains, wanted = np.array([[-0.5, -0.3, -0.4, -0.2]]), (-0.5, -0.3, -0.4, -0.2)
+    assert {SCENARIO.replace(code_gains_db=each).code_gains_db for each in (gains, gains.T, gains.tolist())} == {wanted}
+    assert SCENARIO.replace(weights=np.array([[1, 2, 3]])).weights == (1, 2, 3)
+    with pytest.raises(InputError, match="must list 4"):
+        SCENARIO.replace(code_gains_db=gains.reshape(2, 2))
+
+
+def test_the_readers_of_the_first_release(mat):
+    shapes = []
+    np.testing.assert_array_equal(containers.read_array(mat(R=R, fc=np.ones((1, 1))), None, shapes.append), R)
+    assert shapes == [R.shape] and axes.find_order("R", (12, 12, 3, 7), 3, 12, None) == "nnkd"
+    assert axes.find_order("H", (3, 1, 12), 3, 12, "ksn") == "kn"
