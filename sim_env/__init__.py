@@ -15,6 +15,7 @@ from sim_env.scenario import SCENARIOS, Scenario, named_scenario
 from sim_env.search import grouping
 
 __all__ = [
+    "ENV_IDS",
     "AtomByAtom",
     "InputError",
     "OwnStack",
@@ -29,6 +30,8 @@ __all__ = [
     "named_scenario",
     "save_scenario",
 ]
+
+ENV_IDS = (*SCENARIOS, ATOM_ENV_ID)
 
 keep_importable("sim_env.physics", grouping)
 

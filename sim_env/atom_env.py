@@ -1,16 +1,22 @@
 """An env whose step sets one atom, so that stock algorithms, DQN among them, can learn on it."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
+from gymnasium import spaces, wrappers
+from gymnasium.envs.registration import EnvSpec
 
 from sim_env.env import SimDownlinkEnv
 from sim_env.episode import Episode
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
+from sim_env.problem import Problem
 from sim_env.search.cursor import Cursor
+from sim_env.spec import SimSpec, time_limit
 
 ATOM_ENV_ID = "SIM-Downlink-Atom-v0"
 USUAL_SWEEPS = 8
@@ -18,6 +24,7 @@ LIMIT = 5.0
 """No entry of the observation, and no reward, goes beyond this."""
 _SIGNAL_WEIGHT = (2.0, 0.5)  # beside the rate in the reward, at the episode's start and at its end
 _LEAST_UNIT = 1e-12
+_SPACES = ("observation_space", "action_space")
 
 
 def _soft(values: np.ndarray) -> np.ndarray:
@@ -25,7 +32,7 @@ def _soft(values: np.ndarray) -> np.ndarray:
     return values / (1 + abs(values) / LIMIT)
 
 
-class AtomByAtom(gym.Wrapper[np.ndarray, int, Any, Any], gym.utils.RecordConstructorArgs):
+class AtomEnv(gym.Env[np.ndarray, int]):
     """Visits the atoms in order, layer by layer, `sweeps` times. One episode is one drop of still users.
 
     Action:
@@ -43,21 +50,22 @@ class AtomByAtom(gym.Wrapper[np.ndarray, int, Any, Any], gym.utils.RecordConstru
     Reward:
         The change of rate plus a weight times the change in signal, in the same units, softly held within ±5.
         The weight falls from 2 to 0.5 over the episode. `info` has the true `sum_rate` and `objective`.
+
+    Args:
+        whole: The env that draws the users, and holds the episode.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], sweeps: int = USUAL_SWEEPS) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, sweeps=sweeps)
-        gym.Wrapper.__init__(self, env)
-        if not isinstance(env.unwrapped, SimDownlinkEnv):
-            raise InputError(f"AtomByAtom wraps an env made from a SIM id, got {type(env.unwrapped).__name__}")
-        self._whole, scenario = env.unwrapped, env.unwrapped.scenario
+    metadata = SimDownlinkEnv.metadata
+
+    def __init__(self, whole: SimDownlinkEnv, sweeps: int = USUAL_SWEEPS) -> None:
+        self.whole, self.render_mode = whole, whole.render_mode
+        self.scenario = scenario = whole.scenario
         if scenario.levels is None:
             raise InputError("the atom env chooses among codes, so it cannot serve bits=None")
         if scenario.tracking:
             raise InputError("the atom env searches for still users; set speed_mps=0 and switch_cost=0")
         self.sweeps = require_whole("sweeps", sweeps, 1, 10**4)
         self.episode_length = self.sweeps * scenario.total_atoms
-        self._whole.episode_length = self.episode_length
         self.action_space = spaces.Discrete(scenario.levels)  # type: ignore[assignment]
         self.observation_space = spaces.Box(-LIMIT, LIMIT, (2 * scenario.levels + 1,), np.float32)
         self._one_thread = SmallMatrices(scenario.atom_count)
@@ -65,14 +73,38 @@ class AtomByAtom(gym.Wrapper[np.ndarray, int, Any, Any], gym.utils.RecordConstru
     @property
     def episode(self) -> Episode:
         """The episode under way, whose configuration and score follow each step."""
-        return self._whole.episode
+        return self.whole.episode
+
+    @property
+    def problem(self) -> Problem:
+        """Today's users on the stack, for a solver."""
+        return self.whole.problem
+
+    @property
+    def _np_random(self) -> np.random.Generator | None:
+        return self.whole._np_random
+
+    @_np_random.setter
+    def _np_random(self, rng: np.random.Generator | None) -> None:
+        self.whole._np_random = rng
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """As `gym.make` set it, with the episode's length."""
+        return self.whole.spec and SimSpec.of(self.whole.spec, self.episode_length)
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if (time_limit() or 0) > self.episode_length:
+            warnings.warn(f"an episode ends after {self.episode_length} steps; raise sweeps to go on", stacklevel=3)
+        self.whole.spec = spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Draw users and random codes, or take the users from the usual `options`."""
-        self.env.reset(seed=seed, options=options)
-        self._steps = 0
+        self.whole.begin(seed, options)
+        self._steps, self._np_random_seed = 0, self.whole._np_random_seed
         with self._one_thread:
             self._cursor = Cursor(self.episode.problem, self.episode.configuration)
         return self._observe(), self.episode.info()
@@ -95,7 +127,93 @@ class AtomByAtom(gym.Wrapper[np.ndarray, int, Any, Any], gym.utils.RecordConstru
             self._cursor.advance(shift)
         episode.configuration, episode.score, episode.switches = self._cursor.codes, self._cursor.score, int(shift > 0)
         self._steps += 1
-        return self._observe(), reward, False, self._steps >= self.episode_length, episode.info()
+        self.whole.stepped(over := self._steps >= self.episode_length)
+        return self._observe(), reward, False, over, episode.info()
+
+    def render(self) -> np.ndarray | None:  # type: ignore[override]
+        """The whole env's picture."""
+        return self.whole.render()
+
+
+def _for_whole_stack(wrapper: gym.Wrapper[Any, Any, Any, Any], steps: int) -> bool:
+    """Whether a wrapper reads the whole stack's observations or actions, or only repeats its episode's length."""
+    if isinstance(wrapper, wrappers.TimeLimit):
+        return bool(wrapper._max_episode_steps == steps)
+    own_spaces = (getattr(wrapper, name) is not getattr(wrapper.env, name) for name in _SPACES)
+    return any(own_spaces) or isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper)
+
+
+class AtomByAtom(gym.Wrapper[np.ndarray, int, Any, Any], gym.utils.RecordConstructorArgs):
+    """The atom env as a wrapper. `AtomEnv` has the action, the observation and the reward.
+
+    Each step passes through the wrappers inside it, such as `Monitor`, which see an atom's action and reward.
+    The env that it wraps stays as it was, and can still be used by itself.
+
+    Attributes:
+        inside: Those wrappers, outermost first.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], sweeps: int = USUAL_SWEEPS) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, sweeps=sweeps)
+        gym.Wrapper.__init__(self, env)
+        whole = getattr(env.unwrapped, "whole", env.unwrapped)
+        if not isinstance(whole, SimDownlinkEnv):
+            raise InputError(f"AtomByAtom wraps an env made from a SIM id, got {type(env.unwrapped).__name__}")
+        self._atoms = AtomEnv(whole, sweeps)
+        self.sweeps, self.episode_length = self._atoms.sweeps, self._atoms.episode_length
+        self.action_space, self.observation_space = self._atoms.action_space, self._atoms.observation_space
+        self.inside: list[gym.Wrapper[Any, Any, Any, Any]] = []
+        while isinstance(env, gym.Wrapper):
+            if not _for_whole_stack(env, whole.scenario.episode_steps):
+                self.inside.append(env)
+            elif not isinstance(env, wrappers.TimeLimit | AtomByAtom):
+                message = f"{type(env).__name__} is for the whole stack, so AtomByAtom leaves it out; put it outside"
+                warnings.warn(message, stacklevel=2)
+            env = env.env
+
+    @property
+    def unwrapped(self) -> AtomEnv:
+        """The env with the atom's spaces, which is where Tianshou and others look for them."""
+        return self._atoms
+
+    @property
+    def episode(self) -> Episode:
+        """The episode under way, whose configuration and score follow each step."""
+        return self._atoms.episode
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """That of the env inside, with this episode's length."""
+        limits = [each._max_episode_steps for each in self.inside if isinstance(each, wrappers.TimeLimit)]
+        spec = super().spec
+        return spec and SimSpec.of(spec, self.episode_length, max_episode_steps=min(limits, default=None))
+
+    @contextlib.contextmanager
+    def _linked(self) -> Iterator[gym.Env[Any, Any]]:
+        """The wrappers inside, put around the atom env for one call."""
+        chain: list[gym.Env[Any, Any]] = [*self.inside, self._atoms]
+        before = [wrapper.env for wrapper in self.inside]
+        try:
+            for wrapper, inner in zip(self.inside, chain[1:], strict=True):
+                wrapper.env = inner
+            yield chain[0]
+        finally:
+            for wrapper, inner in zip(self.inside, before, strict=True):
+                wrapper.env = inner
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Draw users and random codes, or take the users from the usual `options`."""
+        with self._linked() as env:
+            return env.reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        """Shift this atom's code, and go on to the next atom."""
+        if not self.inside:
+            return self._atoms.step(action)
+        with self._linked() as env:
+            return env.step(action)
 
 
 def make_atom_env(sweeps: int = USUAL_SWEEPS, **arguments: Any) -> AtomByAtom:

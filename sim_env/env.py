@@ -1,7 +1,9 @@
 """The Gymnasium environment."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+import gc
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,25 +14,45 @@ from sim_env import observation
 from sim_env.episode import Episode
 from sim_env.errors import InputError, require_known
 from sim_env.files.channels import ChannelSource, drops_for
+from sim_env.files.scenarios import read_settings
 from sim_env.observation import Observation
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem, stack_of
-from sim_env.scenario import Scenario, named_scenario
+from sim_env.scenario import SCENARIOS, Scenario, named_scenario
+from sim_env.spec import SimSpec, episode_steps, storable, time_limit
+
+ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def _warn_of_undone(scenario: Scenario, preset: str, settings: dict[str, Any]) -> None:
+    """A `Scenario` holds every setting, so it takes back those of the id that it leaves at their defaults."""
+    own = {name: value for name, value in SCENARIOS.get(preset, {}).items() if name not in settings}
+    if undone := [name for name in own if getattr(scenario, name) == getattr(Scenario, name)]:
+        changes = ", ".join(f"{name}={getattr(scenario, name)!r} in place of {own[name]!r}" for name in undone)
+        advice = "To keep the id's settings, pass a file or a dict as scenario=, or use sim_env.named_scenario(id, ...)"
+        warnings.warn(f"this Scenario undoes what {preset} sets: {changes}. {advice}", stacklevel=5)
 
 
 def prepare(
-    scenario: Scenario, channels: ChannelSource | None, render_mode: str | None, settings: dict[str, Any]
+    scenario: ScenarioSource | None,
+    channels: ChannelSource | None,
+    render_mode: str | None,
+    settings: dict[str, Any],
+    preset: str = "SIM-Downlink-v0",
 ) -> tuple[Scenario, Sequence[Channels] | None]:
     """Check the arguments that the single and the vector env share."""
-    if isinstance(scenario, Mapping):  # as an EnvSpec holds it after JSON
-        scenario = Scenario().replace(**scenario)
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario (load_scenario reads a file), got {scenario!r}")
+    given = read_settings(os.fspath(scenario)) if isinstance(scenario, str | os.PathLike) else scenario or {}
+    if not isinstance(given, Scenario | Mapping):
+        raise InputError(f"scenario must be a Scenario, a TOML file or a dict of settings, got {given!r}")
     if render_mode is not None:
         require_known("render mode", render_mode, SimDownlinkEnv.metadata["render_modes"])
-    scenario = scenario.replace(**settings)
-    stack_of(scenario)
-    return scenario, None if channels is None else drops_for(scenario, channels)
+    if isinstance(given, Scenario):
+        checked = given.replace(**settings)
+        _warn_of_undone(given, preset, settings)
+    else:
+        checked = named_scenario(preset, **{**given, **settings})
+    stack_of(checked)
+    return checked, None if channels is None else drops_for(checked, channels)
 
 
 class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
@@ -53,11 +75,11 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
         minus `switch_cost` for each changed atom.
 
     Args:
-        scenario: The settings to start from, in place of the id's own.
+        scenario: A TOML file or a dict of settings, on top of the id's own, or a `Scenario` in their place.
         channels: Your own drops, to draw from in place of the channel model: a file, an array,
             or what `load_channels` returns.
         render_mode: None or "rgb_array".
-        preset: The id whose settings apply without `scenario`. `gym.make` fills it in.
+        preset: The id whose settings apply. `gym.make` fills it in.
         **settings: Any field of `Scenario`.
     """
 
@@ -65,18 +87,19 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
 
     def __init__(
         self,
-        scenario: Scenario | None = None,
+        scenario: ScenarioSource | None = None,
         channels: ChannelSource | None = None,
         render_mode: str | None = None,
         preset: str = "SIM-Downlink-v0",
         **settings: Any,
     ) -> None:
-        self.scenario, self._drops = prepare(scenario or named_scenario(preset), channels, render_mode, settings)
+        self.scenario, self._drops = prepare(scenario, channels, render_mode, settings, preset)
         self.render_mode = render_mode
         self.action_space = observation.action_space(self.scenario)
         self.observation_space = observation.observation_space(self.scenario)  # type: ignore[assignment]
         self._episode: Episode | None = None
         self._spec: EnvSpec | None = None
+        self._lent: tuple[Problem, Problem] | None = None
         self.episode_length = self.scenario.episode_steps
 
     @property
@@ -86,7 +109,11 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and dataclasses.replace(spec, max_episode_steps=self.episode_length)
+        if spec and (limit := time_limit()):
+            self.scenario = self.scenario.replace(episode_steps=episode_steps(limit, spec.kwargs.get("episode_steps")))
+            self.episode_length = self.scenario.episode_steps
+        arguments = spec and storable(spec.kwargs, self.scenario, self._drops)
+        self._spec = spec and SimSpec.of(spec, self.episode_length, kwargs=arguments)
 
     @property
     def episode(self) -> Episode:
@@ -97,24 +124,46 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
 
     @property
     def problem(self) -> Problem:
-        """Today's users on the stack, for a solver."""
-        return self.episode.problem
+        """Today's users on the stack, for a solver. It is a copy, so no change to it reaches the reward."""
+        if self._lent is None or self._lent[0] is not self.episode.problem:
+            self._lent = self.episode.problem, self.episode.problem.copy()
+        return self._lent[1]
+
+    def with_wrappers(self, function: Callable[[gym.Env[Any, Any]], Any]) -> Any:
+        """Call a function on the outermost wrapper around this env.
+
+        The worker of a vector env calls methods by name, and has no other way to show its wrappers.
+        """
+        alive = [each for each in gc.get_objects() if issubclass(type(each), gym.Wrapper) and "env" in vars(each)]
+        outermost: gym.Env[Any, Any] = self
+        while outer := next((wrapper for wrapper in alive if wrapper.env is outermost), None):
+            outermost = outer
+        return function(outermost)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Draw users, or take `options`: "covariances" (K, N, N), "positions" (K, 2) or a "problem"."""
+        episode = self.begin(seed, options)
+        return episode.observe(), episode.info()
+
+    def begin(self, seed: int | None, options: dict[str, Any] | None) -> Episode:
+        """`reset`, without an observation."""
         rng = self.np_random if seed is None else gym.utils.seeding.np_random(seed)[0]
         self._episode = Episode.draw(self.scenario, rng, options, self._drops)
         super().reset(seed=seed)  # only now, so that a refused reset changes nothing
         self._np_random = rng
-        return self._episode.observe(), self._episode.info()
+        return self._episode
 
     def step(self, action: np.ndarray) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Set every atom. A refused action leaves the episode as it was."""
         episode = self.episode
         reward = episode.advance(observation.checked_action(self.scenario, action))
+        self.stepped(episode.over)
         return episode.observe(), reward, False, episode.over, episode.info()
+
+    def stepped(self, last: bool) -> None:
+        """Called after each step of the episode, whether it set all atoms or one. An evaluation records here."""
 
     def render(self) -> np.ndarray | None:  # type: ignore[override]
         """An RGB picture of each layer's phases, the beam pattern with the users, and each user's rate."""

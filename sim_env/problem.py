@@ -1,5 +1,6 @@
 """One drop of users on one stack, as users meet it. Every argument is checked."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,10 @@ class Problem(Guidance):
     def covariances(self) -> ComplexArray:
         """`R_k`, path loss included, shape (K, N, N)."""
         return self.channels.covariances
+
+    def copy(self) -> "Problem":
+        """The same problem, sharing nothing that can be changed."""
+        return Problem(self.scenario, copy.deepcopy(self.channels), self.positions, stack=copy.copy(self.stack))
 
     def ideal(self) -> "Problem":
         """The same users and stack, with ideal atoms."""

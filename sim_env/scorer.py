@@ -1,5 +1,6 @@
 """The one scorer behind the env's reward, the solvers and every table. Its methods do not check their arguments."""
 
+import copy
 import functools
 import math
 import warnings
@@ -19,14 +20,14 @@ from sim_env.solution import Solution
 
 
 def stack_of(scenario: Scenario) -> Stack:
-    """The scenario's hardware, built once for each geometry. Warns if it can create energy."""
+    """The scenario's hardware, in a new object whose matrices are built once. Warns if it can create energy."""
     s = scenario
     geometry = s.grid, s.layers, s.users, s.atom_pitch, s.atom_size, s.thickness, s.layer_loss_db
     stack = cached_stack(*geometry, None, s.propagation, s.stack)
     if cause := _energy_source(scenario, stack):
         message = f"the stack is not passive, so the rates are too high to be physical: {cause}"
         warnings.warn(message, PhysicsWarning, stacklevel=1)
-    return stack
+    return copy.copy(stack)
 
 
 def _energy_source(s: Scenario, stack: Stack) -> str | None:

@@ -9,13 +9,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from sim_env import observation
-from sim_env.env import SimDownlinkEnv, prepare
+from sim_env.env import ScenarioSource, SimDownlinkEnv, prepare
 from sim_env.episode import Episode
 from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.channels import ChannelSource
 from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
-from sim_env.scenario import Scenario, named_scenario
+from sim_env.spec import NO_LIMIT, episode_steps
 
 
 def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
@@ -35,6 +35,7 @@ class SimDownlinkVectorEnv(VectorEnv):
 
     Args:
         autoreset_mode: "NextStep" (Gymnasium's default), "SameStep" or "Disabled".
+        max_episode_steps: The episode's length, as in `gym.make`.
         scenario, channels, render_mode, preset, **settings: As for the single env.
     """
 
@@ -43,7 +44,7 @@ class SimDownlinkVectorEnv(VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: Scenario | None = None,
+        scenario: ScenarioSource | None = None,
         channels: ChannelSource | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -51,13 +52,14 @@ class SimDownlinkVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         **settings: Any,
     ) -> None:
-        if max_episode_steps is not None:  # gym.make_vec takes it from an env's spec
-            settings.setdefault("episode_steps", max_episode_steps)
+        if max_episode_steps is not None and max_episode_steps != NO_LIMIT:
+            settings["episode_steps"] = episode_steps(max_episode_steps, settings.get("episode_steps"))
         self.num_envs = require_whole("num_envs", num_envs, 1, 2**16)
-        self.scenario, self._drops = prepare(scenario or named_scenario(preset), channels, render_mode, settings)
+        self.scenario, self._drops = prepare(scenario, channels, render_mode, settings, preset)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         require_known("autoreset mode", mode, [each.value for each in AutoresetMode])
-        self.metadata = {**self.metadata, "autoreset_mode": AutoresetMode(mode)}
+        self.autoreset_mode = AutoresetMode(mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
         self.single_action_space = observation.action_space(self.scenario)
         self.single_observation_space = observation.observation_space(self.scenario)

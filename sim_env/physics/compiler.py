@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, overload
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numba
 from numba import extending
@@ -24,32 +24,66 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-@functools.cache
-def _read(module: str) -> tuple[bytes, frozenset[str]]:
-    """A loaded module's source, and the dotted names that it imports. Read at import, before any later edit."""
-    file = getattr(sys.modules[module], "__file__", None)
-    source = Path(file).read_bytes() if file and file.endswith(".py") else b""
-    names = set()
-    for node in ast.parse(source).body:
+class _Source(NamedTuple):
+    """A module as this process first met it."""
+
+    text: bytes
+    imports: frozenset[str]
+    file: Path | None
+    spec: Any
+    """Python makes a new one for each reload."""
+
+
+# Both outlive a reload of this module.
+_STARTED: float = globals().get("_STARTED", time.time())
+_SOURCES: dict[str, _Source] = globals().get("_SOURCES", {})
+
+
+def _read(module: str) -> _Source:
+    if module not in _SOURCES:
+        name = getattr(sys.modules[module], "__file__", None)
+        file = Path(name) if name and name.endswith(".py") else None
+        text = file.read_bytes() if file else b""
+        _SOURCES[module] = _Source(text, frozenset(_imports(text)), file, sys.modules[module].__spec__)
+    return _SOURCES[module]
+
+
+def _imports(text: bytes) -> Iterator[str]:
+    for node in ast.parse(text).body:
         if isinstance(node, ast.Import):
-            names |= {alias.name for alias in node.names}
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            for alias in node.names:
-                inner = f"{node.module}.{alias.name}"
-                names.add(inner if inner in sys.modules else str(node.module))
-    return source, frozenset(names)
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in sys.modules else str(node.module) for name in inner)
 
 
 @functools.cache
-def source_digest(module: str) -> str:
-    """A SHA-256 of a module and of all that it imports, however indirectly, from its own package or this one."""
+def _dependencies(module: str) -> list[str]:
+    """A module and all that it imports, however indirectly, from its own package or this one."""
     packages = {module.partition(".")[0], __name__.partition(".")[0]}
     found, waiting = set(), {module}
     while waiting:
         found |= waiting
-        imported = {name for each in waiting for name in _read(each)[1]}
+        imported = {name for each in waiting for name in _read(each).imports}
         waiting = {name for name in imported - found if name.partition(".")[0] in packages and name in sys.modules}
-    return hashlib.sha256(b"\0".join(_read(name)[0] for name in sorted(found))).hexdigest()
+    return sorted(found)
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """A SHA-256 of the sources of a module's `_dependencies`."""
+    return hashlib.sha256(b"\0".join(_read(name).text for name in _dependencies(module))).hexdigest()
+
+
+def _unchanged(module: str) -> bool:
+    """Whether the digest names the code that runs. After an edit or a reload, old and new code may be mixed."""
+    for name in _dependencies(module):
+        source = _read(name)
+        if getattr(sys.modules.get(name), "__spec__", None) is not source.spec:
+            return False
+        if source.file and _STARTED < source.file.stat().st_mtime <= time.time():
+            return False
+    return True
 
 
 @functools.cache
@@ -64,19 +98,23 @@ class _SourceCache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = source_digest(function.__module__)
+        self._module, stamp = function.__module__, source_digest(function.__module__)
         # The stamp is in the files' names too, or a new index could point at old code that is not yet overwritten.
         self._stem = f"{self._impl.filename_base}.{stamp[:16]}"
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._stem, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(OSError):
+            if not _unchanged(self._module):
+                return _announce("Their source has changed since Python started, so they are not kept.")
             if (compiled := super().load_overload(sig, target_context)) is not None:
                 return compiled
         return _announce("They are kept for later runs.")
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk costs the next run its time, and nothing else
+            if not _unchanged(self._module):
+                return
             super().save_overload(sig, data)
             for file in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
                 if not file.name.startswith(self._stem):

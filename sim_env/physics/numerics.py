@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from sim_env.physics.compiler import kernel
 
-__all__ = ["SMALL_MATRIX", "ComplexArray", "IntArray", "RealArray", "SmallMatrices", "kernel", "squared"]
+__all__ = ["SMALL_MATRIX", "ComplexArray", "IntArray", "RealArray", "SmallMatrices", "frozen", "kernel", "squared"]
 
 RealArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
@@ -24,6 +24,12 @@ SMALL_MATRIX = 256
 def squared(values: ComplexArray) -> RealArray:
     """`|values|²`, without a square root."""
     return values.real**2 + values.imag**2
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """The array, made read-only. Whatever a cache hands out must be, or one caller's edit would reach the next."""
+    array.flags.writeable = False
+    return array
 
 
 @functools.cache

@@ -21,7 +21,7 @@ def scattered_power(stack: Stack, phasors: ComplexArray, fields: ComplexArray, c
     """
     power = squared(fields) * ((1 - coherence) * coherence ** np.arange(stack.layers))[:, None, None]
     for source in range(stack.layers - 1):
-        cascade = stack.between.T
+        cascade = stack.matrix(np.complex128, transposed=True)
         for layer in range(source + 1, stack.layers):
             if layer > source + 1:
                 cascade = stack.propagate(cascade * phasors[layer - 1])

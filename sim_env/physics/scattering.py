@@ -7,7 +7,7 @@ import numpy as np
 
 from sim_env.errors import InputError
 from sim_env.physics.channels import Channels, eigen_factor, sample_factor
-from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
+from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices, frozen
 from sim_env.physics.stack import offset_lengths
 from sim_env.physics.toeplitz import block_toeplitz
 
@@ -18,7 +18,7 @@ _TAIL = 6.5  # standard deviations beyond which a Gaussian holds less than that 
 
 @functools.lru_cache(maxsize=4)
 def _isotropic_factor(grid: tuple[int, int], pitch: float) -> ComplexArray:
-    return eigen_factor(*np.linalg.eigh(block_toeplitz(np.sinc(2 * offset_lengths(grid, pitch)))))
+    return frozen(eigen_factor(*np.linalg.eigh(block_toeplitz(np.sinc(2 * offset_lengths(grid, pitch))))))
 
 
 def isotropic(grid: tuple[int, int], pitch: float, path_gains: RealArray) -> Channels:

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 from sim_env.physics.diffraction import ANTENNA_PITCH, RAYLEIGH_SOMMERFELD, coupling
 from sim_env.physics.diffraction import diffraction as diffraction
-from sim_env.physics.numerics import ComplexArray, RealArray, kernel
+from sim_env.physics.numerics import ComplexArray, RealArray, frozen, kernel
 from sim_env.physics.own_stack import OwnStack
 from sim_env.physics.toeplitz import PRODUCTS, Method, Product, block_toeplitz, fastest_method
 
@@ -48,11 +48,10 @@ def dense_forward(feed: ComplexArray, between: ComplexArray, phasors: ComplexArr
 class Stack:
     """The fixed hardware. Its output is `X = Φ_L W … Φ_2 W Φ_1 W1`.
 
-    Each layer's insertion loss is folded into the matrix that leads to it.
+    Each layer's insertion loss is folded into the matrix that leads to it. Problems share the matrices, so the
+    properties give new arrays, which the caller may change.
 
     Attributes:
-        feed: `W1` transposed, shape (K, N).
-        table: The entry of W for two atoms that are some rows and columns apart, or None for an own W.
         method: How W is applied; by default the fastest way for the grid.
         norm: Spectral norm of W. Above 1, a pass between layers can create energy.
         fast_dtype: Single precision, unless the stack gains or loses too much for it.
@@ -71,12 +70,13 @@ class Stack:
         propagation: str = RAYLEIGH_SOMMERFELD,
         own: OwnStack | None = None,
     ) -> None:
-        self.positions = atom_positions(grid, pitch)
+        self._pitch = pitch
         amplitude = 10 ** (-loss_db / 20)
         if own is None:
             geometry = thickness / layers, pitch, atom_size
             antenna_x = (np.arange(antennas) - (antennas - 1) / 2) * ANTENNA_PITCH
-            offsets = np.hypot(self.positions[:, 0] - antenna_x[:, None], self.positions[:, 1])
+            x, y = atom_positions(grid, pitch).T
+            offsets = np.hypot(x - antenna_x[:, None], y)
             feed = coupling(propagation, offsets, *geometry, from_antenna=True)
             between = coupling(propagation, offset_lengths(grid, pitch), *geometry, from_antenna=False)
         else:
@@ -101,9 +101,8 @@ class Stack:
         toeplitz: bool,
         method: Method | None,
     ) -> None:
-        self.grid, self.layers, self.atoms, self.feed = grid, layers, grid[0] * grid[1], feed
-        self.table = between if toeplitz else None
-        self._given = between
+        self.grid, self.layers, self.atoms = grid, layers, grid[0] * grid[1]
+        self._feed, self._given, self._toeplitz = feed, between, toeplitz
         self.method = (method or fastest_method(grid)) if toeplitz else "dense"
         self._products: dict[np.dtype, Product] = {}
         self._matrices: dict[tuple[type, bool], ComplexArray] = {}
@@ -111,24 +110,39 @@ class Stack:
         decades = abs(np.log10(self.norm)) * (layers - 1) + (0 if toeplitz else abs(np.log10(abs(feed).max())))
         self.fast_dtype: type = np.complex64 if decades < _SINGLE_PRECISION_DECADES else np.complex128
 
+    @property
+    def positions(self) -> RealArray:
+        """`atom_positions` of a layer."""
+        return atom_positions(self.grid, self._pitch)
+
+    @property
+    def feed(self) -> ComplexArray:
+        """`W1` transposed, shape (K, N)."""
+        return self._feed.copy()
+
+    @property
+    def table(self) -> ComplexArray | None:
+        """The entry of W for two atoms that are some rows and columns apart, or None for an own W."""
+        return self._given.copy() if self._toeplitz else None
+
     def matrix(self, dtype: type, transposed: bool = False) -> ComplexArray:
-        """`W` or its transpose, contiguous and in the given precision."""
-        key = dtype, transposed and self.table is None
+        """`W` or its transpose, contiguous and in the given precision. It is shared, and so read-only."""
+        key = dtype, transposed and not self._toeplitz
         if key not in self._matrices:
             given: ComplexArray = self._given.astype(dtype)
-            dense = given if self.table is None else block_toeplitz(given)
-            self._matrices[key] = np.ascontiguousarray(dense.T if key[1] else dense)
+            dense = block_toeplitz(given) if self._toeplitz else given
+            self._matrices[key] = frozen(np.ascontiguousarray(dense.T if key[1] else dense))
         return self._matrices[key]
 
     @property
     def between(self) -> ComplexArray:
         """`W`, shape (N, N). It is symmetric, unless it is the user's own."""
-        return self.matrix(np.complex128)
+        return self.matrix(np.complex128).copy()
 
     @property
     def fast_between(self) -> ComplexArray:
         """`W` in `fast_dtype`."""
-        return self.matrix(self.fast_dtype)
+        return self.matrix(self.fast_dtype).copy()
 
     def _spectral_norm(self) -> float:
         if self.atoms <= _EXACT_NORM_ATOMS:
@@ -166,15 +180,15 @@ class Stack:
             phasors: The response of every atom, shape (L, N).
         """
         if self.method == "dense":
-            return dense_forward(self.feed, self.matrix(np.complex128, transposed=True), phasors)
-        fields = [self.feed * phasors[0]]
+            return dense_forward(self._feed, self.matrix(np.complex128, transposed=True), phasors)
+        fields = [self._feed * phasors[0]]
         for layer in phasors[1:]:
             fields.append(self.propagate(fields[-1]) * layer)
         return np.stack(fields)
 
     def outputs(self, phasors: ComplexArray) -> ComplexArray:
         """X transposed for each of many configurations (count, L, N). Shape (count, K, N)."""
-        fields = self.feed * phasors[:, :1]
+        fields = self._feed * phasors[:, :1]
         for layer in range(1, self.layers):
             fields = self.propagate(fields.reshape(-1, self.atoms)).reshape(fields.shape) * phasors[:, layer, None]
         return fields

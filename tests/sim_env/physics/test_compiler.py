@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numba
+import pytest
 
 from sim_env.physics.compiler import Stopwatch
 
@@ -48,3 +49,23 @@ def test_the_stopwatch_leaves_compilation_out():
     with clock.running():
         numba.njit(lambda x: sum([x * n for n in range(9)]))(1.0)
     assert 0 < clock.seconds < (time.perf_counter() - began) / 2
+
+
+@pytest.mark.parametrize("reloaded", ["constant, callee", "constant", "callee"])
+def test_a_reload_runs_the_new_code_and_spoils_no_later_process(tmp_path, reloaded):
+    (package := tmp_path / "toy").mkdir()
+    (package / "constant.py").write_text("STEP = 1")
+    (package / "callee.py").write_text(HEAD + "from toy import constant\n@kernel\ndef g(x): return x + constant.STEP")
+    clean = "from toy import callee, constant; print(callee.g(1), callee.g(1.0))"
+    edited = f"""
+import importlib, pathlib
+from toy import callee, constant
+callee.g(1)
+pathlib.Path(constant.__file__).write_text("STEP = 50")
+for module in [{reloaded}]: importlib.reload(module)
+print(callee.g(1.0) - constant.STEP, callee.g(1))
+"""
+    assert run(tmp_path, edited)[0] == ("1.0 51" if "," in reloaded else "1.0 2")
+    step = 50 if reloaded == "callee" else 1  # the source whose stamp a wrong kernel would have got
+    (package / "constant.py").write_text(f"STEP = {step}")
+    assert run(tmp_path, clean)[0] == f"{1 + step} {1.0 + step}"
