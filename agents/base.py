@@ -2,10 +2,12 @@
 
 import abc
 import copy
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
 
+from sim_env.code_order import CodeOrder, code_order, rising
 from sim_env.episode import Episode
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.observation import Observation
@@ -35,11 +37,22 @@ class Record:
         return score
 
 
+def _ranked(problem: Problem, order: CodeOrder, start: Any) -> Any:
+    """A start with ranks for codes. A solution for other hardware goes by its phases, and stays as it is."""
+    if isinstance(start, Solution):
+        table = problem.scenario.code_phases
+        if start.codes is None or not np.array_equal(start.phases, table.take(start.codes, mode="clip")):
+            return start
+    return None if start is None else order.ranks[problem.checked(getattr(start, "codes", start))]
+
+
 class Agent(abc.ABC):
     """Chooses codes. With a seed, the same problem always gives the same solution."""
 
     assumes_ideal = False
     """Whether the method knows ideal atoms only. It then solves the ideal system."""
+    assumes_rising = False
+    """Whether the method takes the next code for the next phase. It then gets the codes renumbered in that order."""
 
     def __init__(self, seed: int | None = None) -> None:
         self.seed = None if seed is None else require_whole("seed", seed, 0, MAX_SEED)
@@ -68,7 +81,7 @@ class Agent(abc.ABC):
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The scenario's hardware flaws that this agent was not made or trained for. It is scored with them."""
-        return scenario.flaws if self.assumes_ideal else ()
+        return rising(scenario).flaws if self.assumes_ideal else ()
 
     def bind(self, env: Any) -> Self:
         """Attach the env that `predict` will act in: a single one, the native vector env, or a sync vector env."""
@@ -90,6 +103,15 @@ class Agent(abc.ABC):
         if not isinstance(problem, Problem):
             raise InputError(f"solve takes a Problem, such as env.unwrapped.problem, got {type(problem).__name__}")
         self.check(problem.scenario)
+        if not (order := self._order_for(problem.scenario)):
+            return self._solve(problem, start)
+        found = self._solve(order.problem(problem), _ranked(problem, order, start))
+        return dataclasses.replace(problem.score(order.codes[found.configuration]), history=found.history)
+
+    def _order_for(self, scenario: Scenario) -> CodeOrder | None:
+        return code_order(scenario) if self.assumes_rising else None
+
+    def _solve(self, problem: Problem, start: Any) -> Solution:
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         if isinstance(start, Solution):
@@ -144,13 +166,18 @@ class Solver(Agent):
         """The next configuration in "track" mode."""
         return self.solve(problem, today).configuration
 
+    def _follow(self, problem: Problem, today: np.ndarray) -> np.ndarray:
+        if order := self._order_for(problem.scenario):
+            return order.codes[self.track(order.problem(problem), order.ranks[today])]
+        return self.track(problem, today.copy())
+
     def _plan(self, index: int, episode: Episode) -> np.ndarray:
         self._memory = self._memory or {}
         planned, problem, configuration = self._memory.get(index, (None, None, episode.configuration))
         if planned is not episode or (problem is not episode.problem and self.mode == "afresh"):
             configuration = self.solve(episode.problem).configuration
         elif problem is not episode.problem and self.mode == "track":
-            configuration = self.track(episode.problem, episode.configuration)
+            configuration = self._follow(episode.problem, episode.configuration)
         self._memory[index] = episode, episode.problem, configuration
         return action_of(configuration)
 

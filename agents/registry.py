@@ -5,6 +5,7 @@ import contextlib
 import functools
 import inspect
 import runpy
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -61,8 +62,8 @@ def _split(name: str) -> tuple[str, dict[str, Any]]:
         name, _, option = name.rpartition(":")
         key, _, value = option.partition("=")
         if key in options:
-            raise InputError(f"the option {key} of {name.partition(':')[0]} is given twice")
-        options[key] = parse_value(value)
+            warnings.warn(f"{key} of {name.partition(':')[0]} is given twice; the last holds", stacklevel=3)
+        options.setdefault(key, parse_value(value))
     return name, options
 
 
@@ -102,8 +103,10 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
         factory, arguments = load_policy, (text,)
     elif ":" in text and Path(text.rpartition(":")[0]).suffix == ".py":
         factory = _users_class(*text.rsplit(":", 1))
-        if "seed" not in inspect.signature(factory).parameters:
+        takes = inspect.signature(factory).parameters.get("seed")
+        if takes is None:
             return factory(**written, **options)
+        seed = takes.default if seed is None and takes.default is not takes.empty else seed
     elif isinstance(name, Path) or len(Path(text).parts) > 1:
         raise InputError(f"the run folder {text} does not exist")
     else:

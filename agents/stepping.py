@@ -79,8 +79,10 @@ class SteppingAgent(Agent):
             memories = [{}] * len(starts)
         self._memory = tuple({} if start else dict(memory) for start, memory in zip(starts, memories, strict=True))
         rng = None if deterministic else self.rng
-        actions = [
-            self.act({key: value[index] for key, value in batch.items()}, memory, rng)
-            for index, memory in enumerate(self._memory)
-        ]
+        actions = []
+        for index, memory in enumerate(self._memory):
+            seen = {key: value[index] for key, value in batch.items()}
+            order = self._envs and self._order_for(self._envs[index % len(self._envs)].scenario)
+            action = self.act(order.observation(seen) if order else seen, memory, rng)
+            actions.append(order.codes[action] if order else action)
         return actions[0] if single else np.stack(actions), self._memory

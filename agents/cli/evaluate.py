@@ -56,7 +56,7 @@ class Compare:
 
     def run(self, command: str, grid: dict[str, list[Any]] | None = None) -> None:
         """Evaluate, and print the table."""
-        scenario, channels = self.system.build()
+        scenario, channels = self.system.build(grid)
         with shell.progress_bar("Evaluating") as update:
             results = evaluate(
                 _usual_agents(scenario) if self.agents is None else self.agents,
@@ -168,12 +168,12 @@ class Rescore:
 
     def run(self, command: str) -> None:
         """Rescore, and print the table with each agent's loss."""
-        source = load_results(self.results)
-        settings = self.changes.changed(source.settings["scenario"])
+        source, grid = load_results(self.results), parse_grid(self.grid)
+        settings = self.changes.changed(source.settings["scenario"], grid)
         channels = self.changes.own_channels(source.base.replace(**settings))
         with shell.progress_bar("Rescoring") as update:
             options = {"out": self.out, "command": command, "on_progress": update, **vars(self.execution)}
-            results = rescore(self.results, grid=parse_grid(self.grid), channels=channels, settings=settings, **options)
+            results = rescore(self.results, grid=grid, channels=channels, settings=settings, **options)
         _show(results, self.out)
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
+from agents.cli.shell import notice
 from agents.registry import parse_value
 from agents.runs.grids import MAX_POINTS
 from sim_env.errors import InputError, resolve_name
@@ -51,10 +52,32 @@ def parse_grid(items: tuple[str, ...]) -> dict[str, list[Any]]:
     for item in items:
         name, _, text = item.partition("=")
         name = resolve_name("setting", name, SETTINGS)
-        if not text or name in grid:
-            raise InputError(f"give {name} once, with its values, as in layers=1..7 or bits=1,2,none")
+        if not text:
+            raise InputError(f"give {name} with its values, as in layers=1..7 or bits=1,2,none")
+        if name in grid:
+            notice(f"{name} is given twice; the last holds")
         grid[name] = listed(name, text)
     return grid
+
+
+def _range(flag: str, text: str | None) -> slice:
+    ends = re.fullmatch(r"(-?\d+)?:(-?\d+)?", text or ":")
+    if not ends:
+        raise InputError(f"{flag} must be START:STOP, such as 0:80 or 80:, got {text!r}")
+    return slice(*(end and int(end) for end in ends.groups()))
+
+
+def _truth(words: list[str]) -> bool:
+    return resolve_name("truth value", " ".join(words) or "true", ("true", "false")) == "true"
+
+
+_TRUE_OR_FALSE: Any = tyro.constructors.PrimitiveConstructorSpec(
+    nargs="*",
+    metavar="[false]",
+    instance_from_str=_truth,
+    is_instance=lambda value: True,
+    str_from_instance=lambda value: [str(value)],
+)
 
 
 def _scenario_flags() -> type:
@@ -92,36 +115,56 @@ class Changes:
     channel_variable: str | None = None
     """Which variable to read, such as R or data.R. Two names with a comma are real and imaginary parts."""
     channel_axes: str | None = None
-    """Order of the axes, such as nnkd: d drop, k user, s sample, n atom (twice for covariances), c complex parts."""
+    """Order of the axes, such as nnkd: d drop, k user, s sample, p path, n atom (twice for covariances),
+    c complex parts."""
     channel_layout: str | None = None
-    """sionna, for Sionna's path coefficients."""
+    """sionna for Sionna's path coefficients, or sionna-ofdm for its frequency response."""
     channel_atom_order: str | None = None
     """How the file counts atoms: rows (ours), columns (as MATLAB's M(:)) or columns-from-top."""
-    channel_conjugate: bool = False
+    channel_conjugate: Annotated[bool | None, _TRUE_OR_FALSE] = None
     """The file holds h^H in our sign of delay. Not for an H with y = Hx from Sionna or an instrument."""
     channel_gain_db: float = 0.0
     """Gain to apply to channels that were stored without path loss."""
     channel_drops: str | None = None
     """Which of the file's drops to use, as START:STOP from 0, to keep training and evaluation apart."""
+    channel_pool: int | None = None
+    """The file holds more users than the scenario has: draw this many drops from them."""
+    channel_pool_seed: int = 0
+    """Chooses those drops."""
+    channel_pool_users: str | None = None
+    """Which of the pool's users to draw from, as START:STOP, to keep training and evaluation apart."""
     stack_variables: tuple[str, str] | None = None
-    """The names of W and W1 in the file of --stack, if they are others."""
+    """The names of W and W1 in the file of --stack, and in those of a grid or mix, if they are others."""
     stack_atom_order: str | None = None
     """How that file counts atoms."""
     stack_conjugate: bool = False
     """That file delays by exp(-j2 pi d), as instruments and most field solvers do."""
     settings: Settings = field(default_factory=Settings)
 
-    def changed(self, usual: dict[str, Any]) -> dict[str, Any]:
-        """The settings that the file and the flags name. `usual` has those that they are applied to."""
+    def changed(self, usual: dict[str, Any], grid: dict[str, list[Any]] | None = None) -> dict[str, Any]:
+        """The settings that the file and the flags name. `usual` has those that they are applied to.
+
+        Args:
+            grid: Of a sweep or a mix. Its stack files are replaced by their contents, read as that of --stack is.
+        """
         flags = {name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None}
-        given = {**({} if self.scenario is None else read_settings(self.scenario)), **flags}
+        given, grid = {**({} if self.scenario is None else read_settings(self.scenario)), **flags}, grid or {}
         how = {name.removeprefix("stack_"): v for name, v in vars(self).items() if name.startswith("stack_") and v}
-        if how and not isinstance(given.get("stack"), str | Path):
+        if not how:
+            return given
+        if not any(isinstance(file, str | Path) for file in (given.get("stack"), *grid.get("stack", ()))):
             raise InputError("the --stack-… options describe a file: name it with --stack")
-        if how:
-            grid = Scenario(atoms=(usual | given).get("atoms", Scenario.atoms)).grid
-            given["stack"] = load_stack(given["stack"], grid=grid, **how)
-        return given
+        atoms = (usual | given).get("atoms", Scenario.atoms)
+        surfaces = {Scenario(atoms=each).grid for each in grid.get("atoms", [atoms])}
+        if len(surfaces) > 1 and self.stack_atom_order:
+            raise InputError("--stack-atom-order counts the atoms of one surface, so atoms cannot be swept with it")
+
+        def read(file: Any) -> Any:
+            return load_stack(file, grid=min(surfaces), **how) if isinstance(file, str | Path) else file
+
+        if "stack" in grid:
+            grid["stack"] = [read(file) for file in grid["stack"]]
+        return given | ({"stack": read(given["stack"])} if "stack" in given else {})
 
     def own_channels(self, scenario: Scenario) -> Drops | None:
         """The own drops, if there are any. It prints how they were read."""
@@ -129,9 +172,6 @@ class Changes:
             if any(value for name, value in vars(self).items() if name.startswith("channel_")):
                 raise InputError("the --channel-… options describe a file: name it with --channels")
             return None
-        ends = re.fullmatch(r"(-?\d+)?:(-?\d+)?", self.channel_drops or ":")
-        if not ends:
-            raise InputError(f"--channel-drops must be START:STOP, such as 0:80 or 80:, got {self.channel_drops!r}")
         drops = load_channels(
             self.channels,
             scenario,
@@ -139,9 +179,12 @@ class Changes:
             axes=self.channel_axes,
             conjugate=self.channel_conjugate,
             path_gain_db=self.channel_gain_db,
-            drops=slice(*(end and int(end) for end in ends.groups())),
+            drops=_range("--channel-drops", self.channel_drops),
             layout=self.channel_layout,
             atom_order=self.channel_atom_order,
+            pool=self.channel_pool,
+            pool_seed=self.channel_pool_seed,
+            pool_users=_range("--channel-pool-users", self.channel_pool_users),
         )
         print(drops.description, flush=True)
         return drops
@@ -154,9 +197,9 @@ class System(Changes):
     env: str = "SIM-Downlink-v0"
     """SIM-Downlink-v0, SIM-Downlink-Sector-v0 or SIM-Downlink-Mobile-v0. --scenario and the flags apply on top."""
 
-    def build(self) -> tuple[Scenario, Drops | None]:
-        """The scenario, and the own drops if there are any."""
-        scenario = named_scenario(self.env, **self.changed({}))
+    def build(self, grid: dict[str, list[Any]] | None = None) -> tuple[Scenario, Drops | None]:
+        """The scenario, and the own drops if there are any. `grid` is as for `changed`."""
+        scenario = named_scenario(self.env, **self.changed({}, grid))
         return scenario, self.own_channels(scenario)
 
 

@@ -32,22 +32,30 @@ def program(script: str) -> str:
     return f"sim-{script}" if Path(sys.argv[0]).stem == f"sim-{script}" else f"python {script}.py"
 
 
+def notice(text: str) -> None:
+    """Say how a command line was read."""
+    print(f"notice: {text}", file=sys.stderr)
+
+
 def _gathered(words: Sequence[str], known: list[str]) -> list[str]:
-    """The words with each flag in its own spelling, and once. A repeated list is joined, and any other is refused."""
-    values: dict[str, list[str]] = {"": []}
-    flag = ""
+    """The words with each flag in its own spelling, and once. A repeated list is joined; otherwise the last holds."""
+    uses: list[tuple[str, list[str]]] = [("", [])]
     for word in words:
         if word.startswith("--"):
             name, equals, value = word.partition("=")
-            flag = resolve_name("flag", name, known)
-            if flag in values and flag not in _JOINED:
-                raise InputError(f"{flag} is given twice; give it once")
-            values[flag] = values.get(flag, []) + [value] * bool(equals)
+            uses.append((resolve_name("flag", name, known), [value] * bool(equals)))
         else:
-            values[flag].append(word)
+            uses[-1][1].append(word)
+    values: dict[str, list[str]] = {}
+    for flag, given in uses:
+        if flag in values and flag not in _JOINED:
+            notice(f"{flag} is given twice; the last holds")
+        given = [part for word in given for part in word.split(",") if part] if _JOINED.get(flag) else given
+        earlier = values.get(flag, []) if flag in _JOINED else []
+        values[flag] = earlier + [part for part in given if part not in earlier]
     gathered = values.pop("")
     for flag, given in values.items():
-        given = [",".join(part.strip(",") for part in given)] if _JOINED.get(flag) and given else given
+        given = [",".join(given)] if _JOINED.get(flag) and given else given
         gathered += [f"{flag}={given[0]}"] if len(given) == 1 and given[0].startswith("-") else [flag, *given]
     return gathered
 

@@ -43,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words, name = list(sys.argv[1:] if arguments is None else arguments), shell.program("train")
     with shell.clear_errors():
         given = shell.parse(Train, name, words)
-        scenario, channels = given.system.build()
+        mix = parse_grid(given.mix)
+        scenario, channels = given.system.build(mix)
         with shell.progress_bar("Training") as update:
 
             def show(state: State, stages: int) -> None:
@@ -59,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 given.out,
                 given.training,
                 seed=given.seed if given.seeds is None else listed("seeds", given.seeds),
-                mix=parse_grid(given.mix),
+                mix=mix,
                 channels=channels,
                 start=given.start,
                 demonstrations=given.demonstrations,

@@ -7,13 +7,16 @@ from typing import Any
 from agents import registry
 from agents.base import Agent
 from agents.evaluation.models import Wrapped
+from agents.evaluation.own_agents import is_ours, state_of
+from agents.evaluation.randomness import GivenSeed, seeded
+from agents.evaluation.snapshots import is_sb3
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest
 from sim_env.scenario import OBJECTIVES, Scenario
 
 
-def by_label(agents: Any) -> dict[str, Any]:
-    """Names, run folders and objects, as agents by their labels."""
+def by_label(agents: Any, seed: int = 0) -> dict[str, Any]:
+    """Names, run folders and objects, as agents by their labels. A class that takes a seed gets this one."""
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",")]
     elif isinstance(agents, Path) or hasattr(agents, "solve") or hasattr(agents, "predict"):
@@ -25,11 +28,13 @@ def by_label(agents: Any) -> dict[str, Any]:
         agents = dict(zip(labels, agents, strict=True))
     if not agents:
         raise InputError("name at least one agent")
-    return {str(label): _made(str(label), agent) for label, agent in agents.items()}
+    return {str(label): _made(str(label), agent, seed) for label, agent in agents.items()}
 
 
-def _made(label: str, agent: Any) -> Any:
-    agent = registry.make(agent) if isinstance(agent, str | Path) else agent
+def _made(label: str, agent: Any, seed: int) -> Any:
+    if isinstance(agent, str | Path):
+        with seeded(seed):
+            agent = registry.make(agent, GivenSeed(seed))
     if hasattr(agent, "solve"):
         return agent
     if not hasattr(agent, "predict"):
@@ -65,8 +70,20 @@ def require_some_point(agents: dict[str, Any], scenarios: list[Scenario]) -> Non
             raise InputError(f"{label}: {refusal(agent, scenarios[0])}")
 
 
+def remarks(agents: dict[str, Any]) -> list[str]:
+    """What the table must say of how the agents were played."""
+    played = {label: agent.played_under() for label, agent in agents.items() if isinstance(agent, Wrapped)}
+    return [f"{label} {text}." for label, text in played.items() if text]
+
+
 def describe(agent: Any, scenario: Scenario) -> dict[str, Any]:
     """What a results folder knows an agent by."""
+    model, state = (agent.model, agent.state()) if isinstance(agent, Wrapped) else (agent, {})
+    state |= {} if is_ours(model) or is_sb3(model) else state_of(model)
+    return _outline(agent, scenario) | ({} if is_ours(model) and not state else {"state": state})
+
+
+def _outline(agent: Any, scenario: Scenario) -> dict[str, Any]:
     if isinstance(agent, Agent):
         optimised = [name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))]
         return {"class": _class_name(agent), "options": agent.options(), "optimises": optimised}

@@ -1,5 +1,6 @@
 """Stored codes, scored on a changed system without solving again."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from agents.evaluation.runner import Study, run_study
 from agents.evaluation.trials import Replay
 from agents.runs import grids
 from sim_env.errors import InputError
-from sim_env.files.channels import ChannelSource
+from sim_env.files.channels import ChannelSource, fingerprint
 from sim_env.files.tensors import digest
 from sim_env.scenario import Scenario
 
@@ -27,6 +28,26 @@ def _require_fit(old: Scenario, new: Scenario) -> None:
             raise InputError(
                 f"the stored codes are for {name}={getattr(old, field)}, and cannot fit {name}={getattr(new, field)}"
             )
+
+
+def _other_users(source: Results, study: Study) -> list[str]:
+    """What the table must say if the channels are not the stored ones. The stored ones at another place are refused."""
+    stored, count = source.settings["channels"], study.drops
+    if study.own is None or stored == digest({}, study.drop_names)[:16]:
+        return []
+    remark = "These are not the channels that the codes were found for, so the loss includes that change"
+    if stored:
+        names = [fingerprint(drop) for drop in study.own]
+        for start in range(1, len(names) - count + 1):
+            if stored == digest({}, names[start : start + count])[:16]:
+                raise InputError(
+                    f"the stored evaluation ran on drops {start}:{start + count} of these channels: give "
+                    f"--channel-drops {start}:{start + count} (drops=), or 0:{count} to score on the first ones"
+                )
+        earlier = source.notes.get("channels")
+        remark += f". The stored evaluation had: {earlier}" if earlier else ""
+        warnings.warn(remark, stacklevel=3)
+    return [remark + "."]
 
 
 def _about(source: Results, agent: str) -> dict[str, Any]:
@@ -79,4 +100,5 @@ def rescore(
         return Replay(None if found is None else np.array(found), olds[point], row)
 
     described = {agent: _about(source, agent) for agent in source.agents}
-    return run_study(study, described, stored["reference"], replay, **options)
+    remarks = source.remarks() + _other_users(source, study)
+    return run_study(study, described, stored["reference"], replay, remarks=remarks, **options)

@@ -56,7 +56,8 @@ class Results:
     Attributes:
         settings: The scenario, grid, agents, drops and seed.
         rows: One dictionary for each point of the grid, agent and drop. docs/evaluation.md lists the keys.
-        notes: "channels" says how own channels were read, and "cautions" lists the warnings.
+        notes: "channels" says how own channels were read, "cautions" lists the warnings, and "remarks" are
+            for the table.
     """
 
     settings: dict[str, Any]
@@ -177,7 +178,17 @@ class Results:
     def table(self) -> Table:
         """The comparison as plain text cells, which have `as_text()` and `as_latex()`."""
         errors = {row["agent"]: row for row in reversed(self.rows) if "error" in row}
-        return comparison(self.summary(), self.settings, self.metric, errors)
+        table = comparison(self.summary(), self.settings, self.metric, errors)
+        return table._replace(notes=table.notes + self.remarks())
+
+    def remarks(self) -> list[str]:
+        """What a reader of the figures must know of how they came about."""
+        tallies = {row["agent"]: row["tallies"] for row in self.rows if "tallies" in row}
+        return self.notes.get("remarks", []) + [
+            f"{agent} keeps {', '.join(names)} from drop to drop. If that steers it, its rates depend on the order "
+            "of the drops and on the number of workers."
+            for agent, names in tallies.items()
+        ]
 
     def save(self, folder: Path) -> None:
         """Write results.json, results.csv (a line for each row) and summary.csv."""

@@ -79,6 +79,7 @@ def _cautions(study: Study) -> list[str]:
             stack_of(scenario)
     of_stack = [str(warning.message) for warning in caught[:1]]  # a sweep would repeat it for every geometry
     of_channels = channel_files.cautions(study.scenarios[0], study.own[: study.drops]) if study.own else []
+    of_channels += getattr(study.own, "doubts", [])
     for caution in of_stack + ([] if isinstance(study.own, channel_files.Drops) else of_channels):
         warnings.warn(caution, PhysicsWarning, stacklevel=4)
     return of_stack + of_channels
@@ -101,6 +102,7 @@ def run_study(
     agent_for: Callable[[str, int, int], Any],
     cautions: Sequence[str] = (),
     *,
+    remarks: Sequence[str] = (),
     out: str | Path | None = None,
     overwrite: bool = False,
     retry: bool = False,
@@ -115,6 +117,7 @@ def run_study(
     Args:
         described: What each agent is, by label.
         agent_for: Gives the agent for a label, a point and a drop.
+        remarks: Sentences to stand under the table.
         report: Whether to draw the figures and the report.
     """
     scenarios, own, folder = study.scenarios, study.own, None if out is None else Path(out)
@@ -129,6 +132,7 @@ def run_study(
         "channels": digest({}, study.drop_names)[:16] if own else None,
     }
     notes = {"channels": getattr(own, "description", ""), "cautions": [*_cautions(study), *cautions]}
+    notes |= {"remarks": list(remarks)} if remarks else {}
     manifest, progress = folders.manifest(settings, command), on_progress or (lambda finished, total: None)
     with contextlib.ExitStack() as held:
         pool, done = held.enter_context(Workers(workers, scheduler)), {}
@@ -186,7 +190,7 @@ def evaluate(
         agents: Names, run folders or objects, or a dict of them by label. An object needs
             `solve(problem)`, returning a `Solution` or an (L, N) array, or SB3's `predict`.
             A model is played under its training env's wrappers; see `Wrapped`.
-        scenario: A `Scenario`, or an env id.
+        scenario: A `Scenario`, an env id, or a TOML file.
         drops: By default 100, or all of `channels`.
         grid: Values of scenario fields to sweep, such as `{"layers": range(1, 8)}`.
         channels: Your own drops, in place of the channel model.
@@ -199,7 +203,8 @@ def evaluate(
         command: The command line, for the record.
         on_progress: Called with the number of finished trials and the number in all.
     """
-    study, made = Study.of(grids.as_scenario(scenario), grid or {}, drops, seed, channels), contestants.by_label(agents)
+    study = Study.of(grids.as_scenario(scenario), grid or {}, drops, seed, channels)
+    made = contestants.by_label(agents, study.seed)
     if out is not None and not overwrite:
         made = contestants.as_stored(made, folders.stored_settings(Path(out)).get("agents", {}))
     contestants.require_some_point(made, study.scenarios)
@@ -210,6 +215,7 @@ def evaluate(
         resolve_name("reference agent", reference or usual, made),
         lambda label, point, drop: made[label],
         _trained_on(study, made),
+        remarks=contestants.remarks(made),
         out=out,
         overwrite=overwrite,
         retry=retry,

@@ -1,7 +1,6 @@
 """One agent on one drop. Whatever the agent claims, the shared scorer gives its figures."""
 
 import contextlib
-import copy
 import functools
 import warnings
 from typing import Any, NamedTuple
@@ -10,7 +9,9 @@ import numpy as np
 
 from agents.base import Agent
 from agents.evaluation.models import Wrapped
-from sim_env.env import SimDownlinkEnv
+from agents.evaluation.own_agents import fresh_copy, tallies_kept
+from agents.evaluation.playing import Step, play
+from agents.evaluation.randomness import seeded
 from sim_env.episode import Episode
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
@@ -68,40 +69,8 @@ def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, 
     }
 
 
-class Step(NamedTuple):
-    """What one step of an episode came to, by the env itself and not by any wrapper."""
-
-    problem: Problem
-    solution: Solution
-    switches: int
-
-
 def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[Step], float]:
-    """One episode by `predict`, and the time taken."""
-    if isinstance(agent, Wrapped):
-        env = agent.env_for(trial.scenario)
-        player, predict = agent.model, agent.predict
-    else:
-        env = SimDownlinkEnv(trial.scenario.replace(**dict.fromkeys(getattr(agent, "needs", ()), True)))
-        player, predict = agent, functools.partial(agent.predict, deterministic=False)
-    base: Any = env.unwrapped
-    base.np_random = _stream(trial.seed, trial.drop, _EPISODE)
-    if hasattr(player, "bind"):
-        player.bind(env)
-    steps: list[Step] = []
-    state, over, clock = None, False, Stopwatch()
-    # With still users the env's step is part of the search. In a tracking episode it is the world.
-    world = Stopwatch() if trial.scenario.tracking else clock
-    with clock.running():
-        observation, _ = env.reset(options={"problem": problem})
-    while not over:
-        with clock.running():
-            action, state = predict(observation, state=state, episode_start=np.array([not steps]))
-        with world.running():
-            observation, _, terminated, truncated, _ = env.step(action)
-        steps.append(Step(base.problem, base.episode.solution(), base.episode.switches))
-        over = terminated or truncated
-    return steps, clock.seconds
+    return play(agent, problem, functools.partial(_stream, trial.seed, trial.drop, _EPISODE))
 
 
 def _warm_up(agent: Any, scenario: Scenario) -> None:
@@ -109,11 +78,11 @@ def _warm_up(agent: Any, scenario: Scenario) -> None:
     key = (type(agent), scenario.bits is None, scenario.objective)
     if key not in _warmed:
         _warmed.add(key)
-        with contextlib.suppress(Exception):  # if it matters, the trial itself will fail and say so
+        with contextlib.suppress(Exception), seeded(0, agent):  # if a failure matters, the trial itself will say so
             tiny = Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None, stack=None), 0)
             Episode(tiny, np.random.default_rng(0)).observe()
             if isinstance(agent, Agent):
-                agent.reseeded(0).solve(tiny)
+                fresh_copy(agent, 0).solve(tiny)
 
 
 def _track(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
@@ -130,7 +99,7 @@ def _track(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generat
 def _search(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
     """One solve, or the best step of one episode."""
     if hasattr(agent, "solve"):
-        given, clock = copy.copy(problem), Stopwatch()
+        given, clock = problem.copy(), Stopwatch()
         with clock.running():
             answer = agent.solve(given)
         seconds, history = clock.seconds, getattr(answer, "history", [])
@@ -167,29 +136,30 @@ def _arrays(problem: Problem, solution: Solution, history: Any) -> dict[str, Any
     }
 
 
-def _measure(trial: Trial) -> dict[str, Any]:
+def _measure(trial: Trial, tallies: list[str]) -> dict[str, Any]:
     seed, agent = int(_stream(trial.seed, trial.drop, _AGENT).integers(2**32)), trial.agent
     problem = evaluation_problem(trial.scenario, trial.seed, trial.drop, trial.channels)
     fading = _stream(trial.seed, trial.drop, _FADING)
     if isinstance(agent, Replay):
         return _replay(agent, problem, fading)
+    given = agent.model if isinstance(agent, Wrapped) else agent
     _warm_up(agent, trial.scenario)
-    player = agent.model if isinstance(agent, Wrapped) else agent
-    if isinstance(agent, Agent):
-        agent = agent.reseeded(seed)
-    elif hasattr(player, "set_random_seed"):
-        player.set_random_seed(seed)
-    ignored = list(player.ignores(trial.scenario)) if hasattr(player, "ignores") else []
-    row = (_track if trial.scenario.tracking else _search)(trial, agent, problem, fading)
+    with seeded(seed, given):
+        player = fresh_copy(given, seed)
+        agent = agent.with_model(player) if isinstance(agent, Wrapped) else player
+        ignored = list(player.ignores(trial.scenario)) if hasattr(player, "ignores") else []
+        with tallies_kept(given, player, tallies):
+            row = (_track if trial.scenario.tracking else _search)(trial, agent, problem, fading)
     return row | ({"ignores": ignored} if ignored else {})
 
 
 def run_trial(trial: Trial) -> dict[str, Any]:
     """One row of the results. If the agent fails, the row holds its `error` in place of figures."""
-    row = {"point": trial.point, "agent": trial.label, "drop": trial.drop}
+    row, tallies = {"point": trial.point, "agent": trial.label, "drop": trial.drop}, list[str]()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)  # the runner has given it once
         try:
-            return row | _measure(trial)
+            row |= _measure(trial, tallies)
         except Exception as error:
-            return row | {"error": f"{type(error).__name__}: {error}"}
+            row |= {"error": f"{type(error).__name__}: {error}"}
+    return row | ({"tallies": tallies} if tallies else {})

@@ -12,8 +12,10 @@ def _row(batch: Any, index: int) -> Any:
     return {key: _row(values, index) for key, values in batch.items()} if isinstance(batch, dict) else batch[index]
 
 
-def _info(batch: dict[str, Any], index: int) -> dict[str, Any]:
-    """One env's part of Gymnasium's vector info, where `_key` says which envs have `key`."""
+def _info(batch: dict[str, Any] | list[dict[str, Any]], index: int) -> dict[str, Any]:
+    """One env's part of Gymnasium's vector info: a list, or a dict where `_key` says which envs have `key`."""
+    if isinstance(batch, list):
+        return dict(batch[index])
     keys = (key for key in batch if key[0] != "_" and (f"_{key}" not in batch or batch[f"_{key}"][index]))
     return {key: _info(batch[key], index) if isinstance(batch[key], dict) else batch[key][index] for key in keys}
 

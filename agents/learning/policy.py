@@ -11,6 +11,7 @@ from agents.learning import belief_policy, features, network
 from agents.learning.belief_policy import BeliefPolicy
 from agents.learning.normalisation import was_normalised
 from agents.stepping import SteppingAgent
+from sim_env.code_order import rising
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest, read_tensors, write_tensors
 from sim_env.observation import Observation
@@ -40,6 +41,8 @@ class Policy(SteppingAgent):
     Args:
         about: What training recorded: "continuous", "objectives", "flaws", and the "channels" that it saw.
     """
+
+    assumes_rising = True
 
     def __init__(
         self, weights: dict[str, np.ndarray], about: dict[str, Any], seed: int | None = None, steps: int | None = None
@@ -91,7 +94,7 @@ class Policy(SteppingAgent):
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The flaws that it was not trained on. It still follows the flawed system's sensitivities."""
-        return tuple(flaw for flaw in scenario.flaws if flaw not in self.about.get("flaws", ()))
+        return tuple(flaw for flaw in rising(scenario).flaws if flaw not in self.about.get("flaws", ()))
 
     def act(self, seen: Observation, memory: dict[str, Any], rng: np.random.Generator | None) -> np.ndarray:
         """Draw a move for each atom. Continuous turns are the network's mean."""

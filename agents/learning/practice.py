@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from agents.learning import features
 from agents.runs import grids
+from sim_env.code_order import CodeOrder, code_order, rising
 from sim_env.env import SimDownlinkEnv
 from sim_env.episode import Episode
 from sim_env.files.channels import ChannelSource
@@ -35,7 +36,8 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
     def __init__(
         self, scenario: Scenario | str = "SIM-Downlink-v0", drops: ChannelSource | None = None, discount: float = 0.99
     ) -> None:
-        self._whole = SimDownlinkEnv(grids.as_scenario(scenario), drops, sensitivity=True)
+        self._whole = SimDownlinkEnv(rising(grids.as_scenario(scenario)), drops, sensitivity=True)
+        self._order: CodeOrder | None = None
         super().__init__(cast(Any, self._whole))
         self.scenario, self.drops, self.discount = self._whole.scenario, drops, discount
         size = self.scenario.total_atoms
@@ -46,8 +48,11 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
 
     @classmethod
     def around(cls, env: Any) -> "Practice":
-        """One for the scenario of another env."""
-        return cls(env.unwrapped.scenario)
+        """One that acts in another env, whose sensitivities it turns on."""
+        whole = env.unwrapped
+        practice, whole.scenario = cls(whole.scenario), whole.scenario.replace(sensitivity=True)
+        practice.env, practice._whole, practice._order = whole, whole, code_order(whole.scenario)
+        return practice
 
     @property
     def episode(self) -> Episode:
@@ -64,7 +69,7 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
 
     def _look(self, seen: Observation) -> None:
         episode, scenario = self.episode, self.scenario
-        self.inputs = features.inputs(seen, self._memory)
+        self.inputs = features.inputs(self._order.observation(seen) if self._order else seen, self._memory)
         now = episode.score.objective
         self._best = max(self._best, now)
         if scenario.tracking:
@@ -80,7 +85,8 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Make one move with each atom. The features hold the time left, so the end is terminal."""
         episode, before = self.episode, self._potential
-        seen, _, _, _, info = self._whole.step(self.inputs.action(action))
+        codes = self.inputs.action(action)
+        seen, _, _, _, info = self._whole.step(self._order.codes[codes] if self._order else codes)
         self._look(seen)
         # A change of the objective pays off at every step that is left, and a switch is paid for once.
         horizon = (1 - self.discount ** (self.scenario.episode_steps - episode.steps + 1)) / (1 - self.discount)

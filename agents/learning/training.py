@@ -15,6 +15,7 @@ from agents.learning.plan import Plan, State, Training
 from agents.learning.policy import POLICY_FILE, policy_from, training_record
 from agents.runs import folders, grids
 from agents.runs.workers import Workers
+from sim_env.code_order import rising
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
@@ -150,7 +151,8 @@ def train(
         for agent in filter(None, (teacher, first)):
             agent.check(each)
     weights = {} if first is None else {f"weights/{name}": value for name, value in first.weights.items()}
-    plan = Plan(training, scenarios, drops, teacher, training.rounds if teacher else int(bool(given)), device)
+    rounds = training.rounds if teacher else int(bool(given))
+    plan = Plan(training, [rising(each) for each in scenarios], drops, teacher, rounds, device)
 
     from agents.learning import stages  # loads PyTorch
 

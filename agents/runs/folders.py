@@ -19,6 +19,8 @@ _LIBRARIES = ("sim-downlink", "numpy", "scipy", "numba", "gymnasium", "stable-ba
 _DEFAULTS = {"scenario": dataclasses.asdict(Scenario()), "training": {"policy": "atom"}}
 """A setting that an older folder does not name had this value when it was written."""
 _DERIVED = {"optimises"}  # it follows from the agent, and grows as objectives are added
+_LATER = "state"
+"""What an older folder does not know of an agent. It takes that from the next run."""
 _THEN = ", then "
 _LONGEST_VALUE = 80
 
@@ -67,7 +69,7 @@ def _brief(value: Any) -> str:
 def _differences(old: Any, new: Any, name: str = "settings") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         old = {key: value for key, value in _DEFAULTS.get(name, {}).items() if key in new} | old
-        if old.keys() != new.keys():
+        if old.keys() ^ new.keys() not in (set(), {_LATER} - old.keys()):
             yield f"{name} were {list(old)}, now {list(new)}"
         for key in (old.keys() & new.keys()) - _DERIVED:
             yield from _differences(old[key], new[key], key)
@@ -103,7 +105,7 @@ def claim(
                 raise InputError(f"{folder} holds an earlier run; go on with --resume, or {advice}")
             if changes := sorted(_differences(stored.get("settings"), wanted["settings"])):
                 raise InputError(f"{folder} was made with other settings ({'; '.join(changes[:3])}); {advice}")
-            yield stored
+            yield _completed(folder, kind, stored, wanted["settings"].get("agents", {}))
             return
         if earlier and not overwrite:
             raise InputError(f"{folder} already holds {earlier[0].name}; {advice}")
@@ -112,6 +114,15 @@ def claim(
             path.unlink(missing_ok=True)
         write_json(folder / SETTINGS_FILE, kind, wanted)
         yield wanted
+
+
+def _completed(folder: Path, kind: str, stored: dict[str, Any], agents: dict[str, Any]) -> dict[str, Any]:
+    known = stored["settings"].get("agents", {})
+    if lacking := [label for label, about in agents.items() if _LATER in about and _LATER not in known[label]]:
+        for label in lacking:
+            known[label][_LATER] = agents[label][_LATER]
+        write_json(folder / SETTINGS_FILE, kind, stored)
+    return stored
 
 
 def _refuse_other_kind(folder: Path, kind: str) -> None:

@@ -4,9 +4,11 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from sim_env.errors import InputError
+from sim_env.files.scenarios import load_scenario
 from sim_env.physics.own_stack import OwnStack
 from sim_env.scenario import Scenario, named_scenario
 
@@ -14,8 +16,10 @@ MAX_POINTS = 100_000
 Grid = Mapping[str, Sequence[Any]]
 
 
-def as_scenario(scenario: Scenario | str) -> Scenario:
-    """A scenario, or that of an env id."""
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    """A scenario, or that of an env id or of a TOML file."""
+    if isinstance(scenario, Path) or (isinstance(scenario, str) and scenario.lower().endswith(".toml")):
+        return load_scenario(scenario)
     if not isinstance(scenario, Scenario | str):
         raise InputError(f"scenario must be a Scenario or an env id, got {type(scenario).__name__}")
     return scenario if isinstance(scenario, Scenario) else named_scenario(scenario)

@@ -68,6 +68,8 @@ class Workers:
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
+        if self.count > 1 and self.scheduler is None and _code_digest() != CODE:  # old workers would keep the old code
+            raise WorkerError("the project's code has changed since it was imported; restart Python, or use workers=1")
         if self.scheduler is not None:
             self._dask = require_extra("distributed", "cluster", "--scheduler")
             try:

@@ -82,6 +82,8 @@ class Anneal(Solver):
         effort: Multiplies the number of sweeps, and so the time.
     """
 
+    assumes_rising = True
+
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)
         self.effort = require_real("effort", effort, 1e-3, 1e4)

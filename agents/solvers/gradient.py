@@ -103,6 +103,8 @@ class Gradient(Solver):
         iterations: Of L-BFGS, in each start's main climb.
     """
 
+    assumes_rising = True
+
     def __init__(self, seed: int | None = None, starts: int = 4, iterations: int = 150, mode: str = "afresh") -> None:
         super().__init__(seed, mode)
         self.starts = require_whole("starts", starts, 1, 10**4)

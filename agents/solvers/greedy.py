@@ -82,6 +82,7 @@ class Greedy(SteppingAgent):
     Moving every atom to its best code at once oscillates, so only a share of them moves.
     """
 
+    assumes_rising = True
     rules = RULES
 
     def _rule(self, seen: Observation, levels: int, long: bool) -> Rule:

@@ -87,7 +87,7 @@ class PlainWmmseAdmm(Solver):
         penalty: ADMM's β over `tr(B)/N`. The paper gives none; this one did best on training drops.
     """
 
-    assumes_ideal = True
+    assumes_ideal = assumes_rising = True
 
     def __init__(
         self, seed: int | None = None, iterations: int = 30, penalty: float = 0.1, mode: str = "afresh"

@@ -120,3 +120,9 @@ def test_a_killed_sweep_goes_on_and_repeats_no_finished_work(tmp_path, small):
     )
     assert outcomes(resumed) == outcomes(unbroken)
     assert journal.read_bytes().startswith(finished) and journal.read_bytes().count(b"\n") == 90
+
+
+def test_local_workers_are_refused_once_the_code_has_changed(small, monkeypatch):
+    monkeypatch.setattr("agents.runs.workers._code_digest", lambda: "edited")
+    with pytest.raises(WorkerError, match="restart Python"):
+        agents.evaluate("random", small, drops=1, workers=2)

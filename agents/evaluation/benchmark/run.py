@@ -9,7 +9,7 @@ from agents.evaluation import contestants
 from agents.evaluation.benchmark import shipped as shipped_results
 from agents.evaluation.benchmark.scores import Benchmark
 from agents.evaluation.benchmark.shipped import Shipped
-from agents.evaluation.benchmark.tasks import TASKS, VERSION, chosen
+from agents.evaluation.benchmark.tasks import SEED, TASKS, VERSION, chosen
 from agents.evaluation.results import Results
 from agents.runs import folders
 from sim_env.files.storage import write_csv
@@ -24,7 +24,7 @@ def _beside(own: Results | None, ours: Shipped, yardstick: float) -> Results:
     rows = [row | {"seconds": row["seconds"] * yardstick / ours.yardstick} for row in stored.rows]
     described = (own.settings["agents"] if own else {}) | stored.settings["agents"]
     settings = stored.settings | {"agents": described, "reference": ours.top_agent}
-    return Results(settings, None, (own or stored).versions, (own.rows if own else []) + rows)
+    return Results(settings, None, (own or stored).versions, (own.rows if own else []) + rows, own.notes if own else {})
 
 
 def benchmark(
@@ -46,7 +46,7 @@ def benchmark(
         **options: `overwrite`, `retry`, `workers`, `scheduler` and `on_progress`, as for `evaluate`.
     """
     names, ours = chosen(tasks), {label for task in TASKS.values() for label in task.agents}
-    made = {label + " (yours)" * (label in ours): agent for label, agent in contestants.by_label(agents).items()}
+    made = {label + " (yours)" * (label in ours): agent for label, agent in contestants.by_label(agents, SEED).items()}
     with contextlib.ExitStack() as held:
         if out is not None:
             manifest, overwrite = folders.manifest({"version": VERSION}, command), options.get("overwrite", False)

@@ -7,6 +7,7 @@ from agents.evaluation.benchmark.shipped import YARDSTICK, Shipped
 from agents.evaluation.benchmark.tasks import TASKS, VERSION
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import Table, duration, printable
+from agents.registry import EXPERT
 
 
 @dataclasses.dataclass(repr=False)
@@ -48,6 +49,7 @@ class Benchmark:
             "score": self.score(agent, task),
             "result": results.estimate(agent),
             "difference": results.difference(agent, best),
+            "over_paper": results.difference(agent, TASKS[task].baseline),
         }
         for name, (mean, margin) in estimates.items():
             line |= {name: mean, f"{name}_margin": margin}
@@ -58,9 +60,9 @@ class Benchmark:
         """A row for each of the user's agents and each task."""
         rows, reasons = [], []
         for line in self.lines():
-            cells = [line["status"], "", "", "", ""]
+            cells = [line["status"], "", "", "", "", ""]
             if line["status"] == "ok":
-                forms = {"score": ".1f", "result": ".2f", "difference": "+.2f"}
+                forms = {"score": ".1f", "result": ".2f", "over_paper": "+.2f", "difference": "+.2f"}
                 cells = [
                     f"{line[key]:{form}} ± {line[key + '_margin']:{form.strip('+')}}" for key, form in forms.items()
                 ]
@@ -68,13 +70,17 @@ class Benchmark:
             else:
                 reasons.append(f"{line['agent']} on {line['task']}: {line['reason'][:300]}")
             rows.append([line["agent"], line["task"], line["our_best"], *cells])
-        header = ["Agent", "Task", "Our best", "Score", "Result", "vs our best", "Time", "Yardsticks"]
+        header = ["Agent", "Task", "Our best", "Score", "Result", f"vs {EXPERT}", "vs our best", "Time", "Yardsticks"]
         note = (
             f"Benchmark version {VERSION}. Random codes score 0, and our best agent 100. Results are in bit/s/Hz, with "
             f"95% intervals, and differences are paired. A yardstick is one solve by {YARDSTICK} on sector, which took "
             f"{duration(self.yardstick)} here. Time is per solve, or per step on mobile."
         )
-        return Table(header, rows, [note, *reasons], 3)
+        note += f" {EXPERT} is the paper's optimiser" + (
+            "; on mobile it solves once, and holds." if "mobile" in self.results else "."
+        )
+        remarks = dict.fromkeys(remark for results in self.results.values() for remark in results.remarks())
+        return Table(header, rows, [note, *remarks, *reasons], 3)
 
     def __str__(self) -> str:
         return printable(self.table().as_text())

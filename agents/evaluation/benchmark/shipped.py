@@ -51,7 +51,8 @@ def run_task(task: str, agents: dict[str, Any], **options: Any) -> Results:
     """Evaluate some agents on a task's drops, without a report."""
     study = Study.of(TASKS[task].scenario, {}, TASKS[task].drops, SEED, None)
     described = {label: contestants.describe(agent, study.base) for label, agent in agents.items()}
-    return run_study(study, described, next(iter(agents)), lambda label, *_: agents[label], report=False, **options)
+    options |= {"remarks": contestants.remarks(agents), "report": False}
+    return run_study(study, described, next(iter(agents)), lambda label, *_: agents[label], **options)
 
 
 def yardstick_seconds(workers: int | None = 1, scheduler: str | None = None) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from agents.registry import EXPERT
 from sim_env.errors import InputError, resolve_name
 from sim_env.scenario import Scenario, named_scenario
 
@@ -41,6 +42,11 @@ class Task(NamedTuple):
     scenario: Scenario
     drops: int = 100
     agents: tuple[str, ...] = _STILL
+
+    @property
+    def baseline(self) -> str:
+        """The label of the paper's optimiser among those agents."""
+        return next(label for label in self.agents if label.partition(":")[0] == EXPERT)
 
 
 TASKS = {

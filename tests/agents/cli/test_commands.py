@@ -6,7 +6,7 @@ import pytest
 
 import agents
 from agents.cli import evaluate, train
-from sim_env import Problem, Scenario, load_scenario
+from sim_env import OwnStack, Problem, Scenario, load_scenario
 
 
 def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
@@ -39,8 +39,7 @@ def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
         (evaluate, "--agents ppo --bits none", "cannot serve bits=None"),
         (evaluate, "--channels absent.mat", "absent.mat does not exist"),
         (evaluate, "--channel-axes knn", "name it with --channels"),
-        (evaluate, "--layers 2 --layers 3", "--layers is given twice"),
-        (evaluate, "sweep --grid bits=1 --grid bits=2", "give bits once"),
+        (evaluate, "sweep --grid bits", "give bits with its values"),
         (evaluate, "--code-gains-db -1,0", "must list 4 numbers"),
         (evaluate, "--stack-conjugate", "name it with --stack"),
         (evaluate, "benchmark --agents greedy --tasks sektor", "did you mean 'sector'"),
@@ -89,3 +88,38 @@ def test_the_command_and_the_report_say_how_channels_were_read(tmp_path, small, 
     line, page = capsys.readouterr().out.splitlines()[0], (tmp_path / "report.html").read_text()
     assert "R with shape (2, 3, 12, 12) from c.npz; axes dknn" in line and "2 of 2 drops" in line and " dB" in line
     assert line in page and "1 of 6 users have zero gain" in page and "Beam patterns" not in page
+
+
+def test_of_a_flag_or_an_option_given_twice_the_last_holds(tmp_path, capsys):
+    flags = "--layers 2 --layers 3 --grid bits=1 --grid bits=2 --agents random --agents random --atoms 4 --users 2"
+    evaluate.main(f"sweep {flags} --drops 1 --workers 1 --out {tmp_path}".split())
+    results, notices = agents.load_results(tmp_path), capsys.readouterr().err
+    assert (results.base.layers, results.grid, results.agents) == (3, {"bits": [2]}, ["random"])
+    assert "--layers is given twice" in notices and "bits is given twice" in notices
+    with pytest.warns(UserWarning, match="effort of anneal is given twice"):
+        assert agents.make("anneal:effort=2:effort=3").effort == 3
+
+
+def test_the_stack_options_reach_the_files_of_a_grid_and_of_a_mix(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stacks = [(np.eye(4) * 0.5j**power, np.ones((4, 2)) + 0.1j) for power in (1, 3)]
+    for name, (between, feed) in zip("ab", stacks, strict=True):
+        np.savez(name, gap=between.conj(), feed=feed.conj())
+    flags = "--users 2 --atoms 4 --stack-conjugate --stack-variables gap feed --workers 1 --stack a.npz"
+    wanted = [OwnStack.of(*pair) for pair in stacks]
+    evaluate.main(f"sweep {flags} --grid stack=a.npz,b.npz --agents random --drops 1 --out sweep".split())
+    evaluate.main(f"{flags} --agents random --drops 1 --out one".split())
+    evaluate.main(
+        f"rescore {flags.removesuffix(' --stack a.npz')} --results one --grid stack=a.npz,b.npz --out new".split()
+    )
+    for folder in ("sweep", "new"):
+        assert [scenario.stack for scenario in agents.load_results(folder).scenarios] == wanted
+    monkeypatch.setattr(train, "train", lambda *_, mix, **__: [mix["stack"] == wanted or pytest.fail("not conjugated")])
+    train.main(f"{flags} --mix stack=a.npz,b.npz --out run".split())
+
+
+def test_a_pool_is_drawn_from_on_the_command_line(tmp_path, capsys):
+    np.save(tmp_path / "pool.npy", 3e-4 * np.random.default_rng(0).standard_normal((12, 40, 10)).view(complex))
+    flags = "--channel-axes nks --channel-pool 7 --channel-pool-seed 2 --channel-pool-users :30 --channel-conjugate"
+    evaluate.main(f"--users 3 --atoms 3x4 --channels {tmp_path}/pool.npy {flags} --agents random --workers 1".split())
+    assert "conjugated; 7 of 7 drops; drawn from 30 users with seed 2" in capsys.readouterr().out

@@ -49,7 +49,12 @@ def test_one_call_scores_a_users_agent_and_runs_none_of_our_slow_ones(tmp_path, 
     assert 1 < float(mine["score"]) < 20 and abs(float(floor["score"])) < 1e-4 and moving["status"] == "cannot serve"
     anchors = shipped.read_shipped("large")
     assert float(mine["difference"]) == pytest.approx(float(mine["result"]) - anchors.top)
-    assert "cannot serve" in capsys.readouterr().out and "anneal" in (tmp_path / "out" / "report.html").read_text()
+    gain = float(mine["result"]) - anchors.results.estimate("wmmse-admm").mean
+    printed = capsys.readouterr().out
+    assert (
+        float(mine["over_paper"]) == pytest.approx(gain) and "vs wmmse-admm" in printed and f"{gain:+.2f} ±" in printed
+    )
+    assert "cannot serve" in printed and "anneal" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_a_rebuild_keeps_the_scale_of_the_scores(tmp_path, small, monkeypatch):

@@ -57,3 +57,14 @@ def test_an_own_stack_travels_to_workers_and_is_recorded(tmp_path, small):
     )
     with pytest.raises(InputError, match="other settings"):
         agents.evaluate("greedy", small.replace(stack=(between.T, feed)), drops=2, out=tmp_path / "out")
+
+
+def test_other_channels_than_the_stored_ones_are_never_taken_in_silence(small):
+    drops = [Problem.draw(small, seed).channels for seed in range(4)]
+    source = agents.evaluate("random", small, channels=drops[2:])
+    same = agents.rescore(source, channels=drops[2:])
+    assert same.estimate("random", "loss").mean == 0 and "not the channels" not in str(same)
+    with pytest.raises(InputError, match="--channel-drops 2:4"):
+        agents.rescore(source, channels=drops)
+    with pytest.warns(UserWarning, match="not the channels that the codes were found for"):
+        assert "not the channels" in str(agents.rescore(source, channels=drops[:2]))

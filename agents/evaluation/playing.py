@@ -1,0 +1,88 @@
+"""One episode by `predict`. The env records what was set, and the steps are scored apart from all that played."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.evaluation.models import Wrapped
+from sim_env.env import SimDownlinkEnv
+from sim_env.episode import Episode
+from sim_env.errors import InputError
+from sim_env.physics.compiler import Stopwatch
+from sim_env.problem import Problem, Solution
+from sim_env.scenario import Scenario
+
+Stream = Callable[[], np.random.Generator]
+"""Gives the generator of an episode's first codes and its users' walk, always in the same state."""
+
+
+class Step(NamedTuple):
+    """What one step of an episode came to."""
+
+    problem: Problem
+    solution: Solution
+    switches: int
+
+
+class _TrialEnv(SimDownlinkEnv):
+    """Starts the drop that everyone gets, whatever seed or options a wrapper passes, and records each step.
+
+    Attributes:
+        finished: Whether no further step can count.
+    """
+
+    def __init__(self, scenario: Scenario, problem: Problem, stream: Stream) -> None:
+        super().__init__(scenario)
+        self._users, self._stream, self._ended = problem.copy(), stream, False
+        self.configurations: list[np.ndarray] = []
+        self.finished = False
+
+    def begin(self, seed: int | None, options: dict[str, Any] | None) -> Episode:
+        if self.configurations and self.scenario.tracking and not self._ended:
+            raise InputError("a wrapper started again in the middle of the episode, whose every step counts")
+        self.finished, self.np_random = self._ended, self._stream()
+        return super().begin(None, {"problem": self._users})
+
+    def stepped(self, last: bool) -> None:
+        if not self.finished:
+            self.configurations.append(self.episode.configuration.copy())
+        self._ended |= last
+        self.finished |= last and self.scenario.tracking
+
+
+def _scored(problem: Problem, stream: Stream, configurations: list[np.ndarray]) -> list[Step]:
+    scenario = problem.scenario
+    if scenario.tracking and len(configurations) < scenario.episode_steps:
+        raise InputError(f"a wrapper ended the episode after {len(configurations)} of {scenario.episode_steps} steps")
+    episode, steps = Episode(problem, stream()), []
+    for configuration in configurations:
+        episode.advance(problem.checked(configuration))
+        steps.append(Step(episode.problem, episode.solution(), episode.switches))
+    return steps
+
+
+def play(agent: Any, problem: Problem, stream: Stream) -> tuple[list[Step], float]:
+    """The steps of one episode, and the time taken."""
+    scenario = problem.scenario
+    if isinstance(agent, Wrapped):
+        env = agent.around(base := _TrialEnv(agent.scenario_for(scenario), problem, stream))
+        player, predict = agent.model, functools.partial(agent.predict, env=env)
+    else:
+        env = base = _TrialEnv(scenario.replace(**dict.fromkeys(getattr(agent, "needs", ()), True)), problem, stream)
+        player, predict = agent, functools.partial(agent.predict, deterministic=False)
+    if hasattr(player, "bind"):
+        player.bind(env)
+    state, first, over, clock = None, True, False, Stopwatch()
+    # With still users the env's step is part of the search. In a tracking episode it is the world.
+    world = Stopwatch() if scenario.tracking else clock
+    with clock.running():
+        observation, _ = env.reset()
+    while not over:
+        with clock.running():
+            action, state = predict(observation, state=state, episode_start=np.array([first]))
+        with world.running():
+            observation, _, terminated, truncated, _ = env.step(action)
+        first, over = False, terminated or truncated or base.finished
+    return _scored(problem, stream, base.configurations), clock.seconds
