@@ -115,7 +115,7 @@ class Agent(abc.ABC):
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         if isinstance(start, Solution):
-            start = start.codes if problem.measured and start.codes is not None else problem.nearest(start.phases)
+            start = problem.atoms.adopt(start.codes, start.phases)
         with SmallMatrices(problem.stack.atoms):
             record = Record(problem, problem.random_configuration(rng) if start is None else problem.checked(start))
             blind = self.assumes_ideal and problem.scenario.flaws
@@ -137,17 +137,9 @@ class Agent(abc.ABC):
         """The action for one observation or a batch, and the state to pass back with the next."""
 
     def suggest(self, episode: Episode) -> np.ndarray:
-        """As a teacher: a better configuration near the episode's.
-
-        A layer of ideal atoms can be rotated at no cost, so the solution is rotated to face today's phases.
-        """
-        problem = episode.problem
-        solution = self.solve(problem, episode.configuration)
-        if problem.measured:
-            return solution.configuration
-        phases = solution.phases
-        offsets = np.angle((np.exp(1j * phases).conj() * episode.score.wave.phasors).sum(axis=1, keepdims=True))
-        return problem.nearest(phases + problem.phases(problem.nearest(offsets)))
+        """As a teacher: a better configuration near the episode's."""
+        solution = self.solve(episode.problem, episode.configuration)
+        return episode.problem.atoms.facing(solution.configuration, episode.score.wave.phasors)
 
 
 class Solver(Agent):

@@ -18,7 +18,7 @@ class PlainSystem:
     def __init__(self, problem: Problem) -> None:
         self.feed, self.between = problem.stack.feed.T.copy(), problem.stack.between
         self.covariances = problem.covariances
-        self.noise, self.budget, self.levels = problem.noise, problem.budget, problem.levels
+        self.noise, self.budget, self.levels = problem.link.noise, problem.link.budget, problem.atoms.levels
 
     def output(self, phases: np.ndarray) -> np.ndarray:
         """X, shape (N, K)."""
@@ -105,7 +105,7 @@ class PlainBeliefs:
         blocks = [channels.block(channels.owner[k]) * np.sqrt(channels.scale[k] / target.noise) for k in served]
         self.factor, self.owner = np.concatenate(blocks), np.repeat(range(len(served)), list(map(len, blocks)))
         self.feed = problem.stack.feed[served].T * np.sqrt(target.powers[served])
-        self.between, self.codes, self.slopes = problem.stack.between, problem.responses, target.weights[served]
+        self.between, self.codes, self.slopes = problem.stack.between, problem.atoms.responses, target.weights[served]
         self.weakening = 1.0
         self.leaking = np.arange(len(served))[:, None] != self.owner
         self.mean, self.field, self.force = mean, np.zeros(mean.size), np.zeros(self.leaking.sum())

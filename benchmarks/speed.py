@@ -58,8 +58,8 @@ def step() -> None:
     """One env step, in units of one plain evaluation of the sum rate."""
     for channel in CHANNELS:
         problem = Problem.draw(Scenario(channel=channel), 0)
-        phases = problem.phases(problem.random_configuration(np.random.default_rng(0)))
-        plain = functools.partial(PlainSystem(problem).sum_rate, phases, problem.everyone.powers)
+        phases = problem.atoms.phases(problem.random_configuration(np.random.default_rng(0)))
+        plain = functools.partial(PlainSystem(problem).sum_rate, phases, problem.link.everyone.powers)
         steps = [stepper(channel=channel, sensitivity=on) for on in (False, True)]
         unit, bare, full = fastest(plain, *steps, calls=200, rounds=25)
         print(
@@ -74,7 +74,7 @@ def anneal() -> None:
         total = np.zeros(3)
         for seed in range(4):
             problem = Problem.draw(Scenario(channel=channel, bits=bits), seed)
-            start = problem.phases(problem.random_configuration(np.random.default_rng(seed)))
+            start = problem.atoms.phases(problem.random_configuration(np.random.default_rng(seed)))
             solves = [functools.partial(agents.make(name, 0).solve, problem) for name in ("anneal", "wmmse-admm")]
             total += fastest(functools.partial(PlainSystem(problem).expert, start), *solves, rounds=1)
         ratios = total / total[0]

@@ -18,6 +18,7 @@ from agents.evaluation.figures import plot_estimates
 from agents.runs.drawing import drawing, legend
 from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
+from sim_env.search import guidance
 
 SECTOR = Scenario(channel="sector")
 RATE = "Sum rate (bit/s/Hz)"
@@ -141,7 +142,7 @@ def held_diffuse() -> None:
         problem = Problem.draw(SECTOR.replace(phase_error_deg=error), 0)
         solution = agents.make("message-passing", 0).solve(problem)
         score = problem.evaluate(solution.configuration)
-        changes = problem.code_changes(solution.configuration, score.wave, [problem.target(score)])[0]
+        changes = guidance.code_changes(problem, solution.configuration, score.wave, [problem.link.target(score)])[0]
         misses = []
         for (layer, atom), change in np.ndenumerate(changes[:, :, 1]):
             codes = solution.configuration.copy()

@@ -22,6 +22,7 @@ from benchmarks.tuning import store, tune
 from sim_env import PhysicsWarning, Problem, Scenario, named_scenario
 from sim_env.episode import Episode
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
+from sim_env.search import guidance
 from sim_env.search.grouping import GroupRule
 
 MIX: list[dict[str, Any]] = [
@@ -58,7 +59,9 @@ def draw_cases(kind: str, length: str, rng: np.random.Generator) -> list[tuple[P
     cases = []
     for size in MIX:
         problem = draw_problem(rng, size, KINDS[kind][rng.integers(len(KINDS[kind]))])
-        groups = [g for g in problem.group_guess.groups(GROUP_RULES[length]) if (len(g) == 1) == (kind == "lone")]
+        groups = [
+            g for g in guidance.group_guess(problem).groups(GROUP_RULES[length]) if (len(g) == 1) == (kind == "lone")
+        ]
         cases.append((problem, groups[rng.integers(2)], int(rng.integers(2**32))))
     return cases
 
@@ -68,7 +71,7 @@ def run_value(problem: Problem, group: np.ndarray, seed: int, iterations: int, s
     rng = np.random.default_rng(seed)
     if len(group) == 1 and schedule:
         return problem.evaluate(
-            runs.Run(problem, problem.equal_target(group), iterations, rng, schedule).finish()
+            runs.Run(problem, problem.link.equal_target(group), iterations, rng, schedule).finish()
         ).objective
     annealer = runs.quencher(Record(problem, problem.random_configuration(rng)), rng)
     return float(runs.serve(annealer, group, iterations, schedule).user_rates[group].sum())
@@ -95,7 +98,7 @@ def draw_walks(rng: np.random.Generator) -> list[tuple[list[Problem], np.ndarray
     for _ in range(WALKS):
         episode = Episode.draw(named_scenario("SIM-Downlink-Mobile-v0", sensitivity=False), rng)
         record, problems = Record(episode.problem, episode.configuration), [episode.problem]
-        group = episode.problem.group_guess.groups(GROUP_RULES["short"])[0]
+        group = guidance.group_guess(episode.problem).groups(GROUP_RULES["short"])[0]
         runs.serve(runs.quencher(record, rng), group, LONG)
         for _ in range(WALK_STEPS):
             episode.advance(episode.configuration)
@@ -129,11 +132,11 @@ def fit_rule(length: str) -> GroupRule:
     kinds = [*KINDS["2 bits"] * 2, *KINDS["1 bit"], {"bits": 3}, {"bits": 3}, {"bits": 1}, {"phase_error_deg": 5}]
     for drop in range(RULE_DROPS):
         problem = draw_problem(rng, sizes[drop % len(sizes)], kinds[drop % len(kinds)])
-        ranked = problem.group_guess.ranked(rule)[0]
+        ranked = guidance.group_guess(problem).ranked(rule)[0]
         best_of_size = np.unique(ranked.sum(axis=1), return_index=True)[1][: int(ranked[0].sum()) + 1]
         members = ranked[np.union1d(np.arange(RULE_GROUPS), best_of_size)]
         values = [run_value(problem, row.nonzero()[0], drop, LENGTHS[length], None) for row in members]
-        data.append((problem.group_guess, members, np.array(values)))
+        data.append((guidance.group_guess(problem), members, np.array(values)))
 
     def errors(logs: np.ndarray) -> np.ndarray:
         trial = GroupRule(*np.exp(logs) * rule)

@@ -25,7 +25,7 @@ def sizes(scenario: Scenario) -> dict[str, int]:
     return {
         "csi": 2 * users * min(scenario.csi_rank or atoms, atoms) * atoms,
         "feed": 2 * users * atoms,
-        "coupling": 2 * atoms * (atoms if scenario.stack else 1),
+        "coupling": 2 * atoms * (atoms * scenario.stack.gaps if scenario.stack else 1),
         "code_responses": 2 * (scenario.levels or 1),
         "weights": users,
         "system": 5,
@@ -41,14 +41,16 @@ def _description(problem: Problem) -> dict[str, np.ndarray]:
     factors = np.zeros((channels.users, min(scenario.csi_rank or stack.atoms, stack.atoms), stack.atoms), np.complex64)
     for user, factor in enumerate(factors):
         block = channels.block(channels.owner[user])[: len(factor)]
-        factor[: len(block)] = block * np.sqrt(channels.scale[user] * problem.budget / problem.noise)
+        factor[: len(block)] = block * np.sqrt(channels.scale[user] * problem.link.budget / problem.link.noise)
     return {
         "csi": _flat(factors),
         "feed": _flat(stack.feed),
-        "coupling": _flat(stack.between if stack.table is None else stack.table),
-        "code_responses": _flat(problem.responses),
-        "weights": problem.weights.astype(np.float32),
-        "system": np.array([*stack.grid, problem.kind, scenario.phase_error_deg, scenario.episode_steps], np.float32),
+        "coupling": _flat(stack.coupling),
+        "code_responses": _flat(problem.atoms.responses),
+        "weights": problem.link.weights.astype(np.float32),
+        "system": np.array(
+            [*stack.grid, problem.link.kind, scenario.phase_error_deg, scenario.episode_steps], np.float32
+        ),
     }
 
 

@@ -13,6 +13,7 @@ from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import Scenario
+from sim_env.search import guidance
 
 _OPTIONS = ("covariances", "positions", "problem")
 _SHORTLIST_PATIENCE = 3  # a moving group stays on the shortlist while it ranks this high
@@ -38,7 +39,7 @@ class Episode:
         if self.scenario.speed_mps:
             self._headings = rng.uniform(-np.pi, np.pi, self.scenario.users)
         self._one_thread = SmallMatrices(self.scenario.atom_count)
-        self.shortlist: IntArray | None = problem.groups[0] if self.scenario.sensitivity else None
+        self.shortlist: IntArray | None = guidance.groups(problem)[0] if self.scenario.sensitivity else None
         self.steps = 0
         self.switches = 0
         with self._one_thread:
@@ -82,11 +83,7 @@ class Episode:
             self._move_users(self._headings)
         with self._one_thread:
             self.score = self.problem.evaluate(configuration)
-        if self.problem.levels is None:  # float32 actions must be able to leave a phase alone
-            changed = abs(np.sin((configuration - self.configuration) / 2)) > 1e-6
-        else:
-            changed = configuration != self.configuration
-        self.switches = int(np.count_nonzero(changed))
+        self.switches = int(np.count_nonzero(self.problem.atoms.changed(self.configuration, configuration)))
         self.configuration = configuration
         self.steps += 1
         return self.score.objective - self.scenario.switch_cost * self.switches
@@ -100,7 +97,7 @@ class Episode:
         positions, self._headings = users.move(self.scenario, self.problem.positions, headings)
         self.problem = self.problem_at(positions)
         if self.shortlist is not None:
-            leaders = self.problem.groups[:_SHORTLIST_PATIENCE]
+            leaders = guidance.groups(self.problem)[:_SHORTLIST_PATIENCE]
             if not any(np.array_equal(group, self.shortlist) for group in leaders):
                 self.shortlist = leaders[0]
 

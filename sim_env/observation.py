@@ -12,6 +12,7 @@ from sim_env.physics.numerics import IntArray, RealArray, kernel
 from sim_env.physics.rates import SIGNAL, user_rates
 from sim_env.problem import Problem, Score, action_of, checked_codes
 from sim_env.scenario import Scenario
+from sim_env.search import guidance
 
 Observation = dict[str, np.ndarray]
 
@@ -76,13 +77,13 @@ def observe(
     problem: Problem, configuration: np.ndarray, score: Score, time_left: float, shortlist: IntArray | None
 ) -> Observation:
     """New arrays that describe a scored configuration. Without a shortlist, they have no sensitivities."""
-    wave, levels = score.wave, problem.levels
+    wave, levels = score.wave, problem.atoms.levels
     observation = (
         {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
     )
     observation["gains"] = np.empty(wave.gains.size, np.float32)
-    _fill_log_snr(wave.gains.ravel(), problem.budget / problem.noise, observation["gains"])
-    observation["powers"] = (score.powers / problem.budget).astype(np.float32)
+    _fill_log_snr(wave.gains.ravel(), problem.link.budget / problem.link.noise, observation["gains"])
+    observation["powers"] = (score.powers / problem.link.budget).astype(np.float32)
     observation["time_left"] = np.array([time_left], np.float32)
     if problem.scenario.tracking:
         observation["switch_cost"] = np.array([problem.scenario.switch_cost], np.float32)
@@ -90,13 +91,13 @@ def observe(
         observation |= csi.describe(problem)
     if shortlist is None:
         return observation
-    guide = problem.guide(score, shortlist)
+    guide = problem.link.guide(score, shortlist)
     observation["shortlist"] = (guide.powers > 0).astype(np.float32)
     observation["shortlist_rates"] = user_rates(wave.gains, guide.powers, guide.noise).astype(np.float32)
-    targets = (problem.target(score), problem.everyone, guide, guide._replace(kind=SIGNAL))
+    targets = (problem.link.target(score), problem.link.everyone, guide, guide._replace(kind=SIGNAL))
     if levels is None:
-        views = np.array([-2 * problem.log_gradient(wave, [aim]).imag for aim in targets], "f")
+        views = np.array([-2 * guidance.log_gradient(problem, wave, [aim]).imag for aim in targets], "f")
     else:
-        views = problem.code_changes(configuration, wave, targets)
+        views = guidance.code_changes(problem, configuration, wave, targets)
     observation.update(zip(VIEWS, views.reshape(len(VIEWS), -1), strict=True))
     return observation

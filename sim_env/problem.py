@@ -9,10 +9,11 @@ from sim_env import users
 from sim_env.errors import InputError, require_array, require_whole
 from sim_env.physics import rates
 from sim_env.physics.channels import Channels
+from sim_env.physics.link import Score
 from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
 from sim_env.physics.stack import Stack
 from sim_env.scenario import Scenario
-from sim_env.scorer import Score, stack_of
+from sim_env.scorer import stack_of
 from sim_env.search.guidance import Guidance
 from sim_env.solution import SERVED_RATE, Solution, action_of, checked_codes
 
@@ -31,6 +32,22 @@ class Problem(Guidance):
             Without `channels`, the scenario's channel model is applied to them.
         stack: Hardware that is already built, in place of the scenario's.
     """
+
+    def __dir__(self) -> list[str]:
+        """The documented names. Those that a problem inherits from earlier releases still answer."""
+        parts = (
+            "scenario",
+            "positions",
+            "shape",
+            "atoms",
+            "stack",
+            "channels",
+            "link",
+            "evaluate",
+            "trace",
+            "solution",
+        )
+        return [*parts, *vars(Problem)]
 
     def __init__(
         self, scenario: Scenario, channels: Any = None, positions: Any = None, *, stack: Stack | None = None
@@ -68,44 +85,42 @@ class Problem(Guidance):
     def ergodic_rates(self, solution: Solution, draws: int = 10_000, seed: Any = 0) -> RealArray:
         """Each user's true ergodic rate by Monte Carlo over fading and phase errors, in bit/s/Hz, shape (K,)."""
         require_whole("draws", draws, 1, 10**7)
-        phasors, error = self.phasors_of(solution), np.radians(self.scenario.phase_error_deg)
-        link = solution.powers, self.noise, np.random.default_rng(seed), draws
+        link = solution.powers, self.link.noise, np.random.default_rng(seed), draws
         with SmallMatrices(self.stack.atoms):
-            if error:
-                return rates.ergodic_rates_with_errors(self.stack, self.channels, phasors, error, *link)
-            return rates.ergodic_rates(self.channels, self.stack.forward(phasors)[-1], *link)
+            return self.atoms.errors.ergodic_rates(self.stack, self.channels, self.phasors_of(solution), *link)
 
     def phasors_of(self, solution: Solution) -> ComplexArray:
         """What each atom of this hardware multiplies the wave by, when it is set as in a solution."""
-        return self.phasors(self.checked(solution.configuration)) if self.measured else np.exp(1j * solution.phases)
+        if self.atoms.table is None:
+            return np.exp(1j * solution.phases)
+        return self.atoms.phasors(self.checked(solution.configuration))
 
     def upper_bound(self) -> float | None:
         """A bound on the sum rate if all users share one covariance up to scale, otherwise None."""
         if len(set(self.channels.owner[self.channels.scale > 0])) > 1:
             return None
         gain = 10 ** (max(self.scenario.code_gains_db or [0]) * self.stack.layers / 10)
-        return rates.shared_channel_bound(self.stack, self.channels, gain * self.budget, self.noise)
+        return rates.shared_channel_bound(self.stack, self.channels, gain * self.link.budget, self.link.noise)
 
     def random_configuration(self, rng: np.random.Generator) -> np.ndarray:
         """Uniformly random codes or phases."""
-        if self.levels is None:
-            return rng.uniform(-np.pi, np.pi, self.shape)
-        return rng.integers(self.levels, size=self.shape)
+        return self.atoms.random(rng, self.shape)
 
     def checked(self, configuration: Any) -> np.ndarray:
         """The caller's configuration as a new array: int64 codes or float64 phases."""
-        name = "phases" if self.levels is None else "codes"
+        levels = self.atoms.levels
+        name = "phases" if levels is None else "codes"
         array = require_array(name, configuration)
         if array.shape != self.shape:
             raise InputError(f"{name} must have shape {self.shape} (layers, atoms), got {array.shape}")
-        return array.astype(float, order="C") if self.levels is None else checked_codes(name, array, self.levels)
+        return array.astype(float, order="C") if levels is None else checked_codes(name, array, levels)
 
     def _checked_powers(self, powers: Any) -> RealArray:
         array = require_array("powers", powers).astype(float)
         if array.shape != (self.scenario.users,):
             raise InputError(f"powers must have shape ({self.scenario.users},), got {array.shape}")
-        if array.min() < 0 or array.sum() > self.budget * (1 + 1e-6):
-            raise InputError(f"powers must not be negative or sum to more than {self.budget:g} W, got {array}")
+        if array.min() < 0 or array.sum() > self.link.budget * (1 + 1e-6):
+            raise InputError(f"powers must not be negative or sum to more than {self.link.budget:g} W, got {array}")
         return array
 
 

@@ -122,7 +122,7 @@ class Scenario:
     propagation: str = RAYLEIGH_SOMMERFELD
     """rayleigh-sommerfeld (the paper's), or angular-spectrum, which cannot create energy."""
     stack: OwnStack | None = None
-    """Your own W and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
+    """Your own W, or one for each gap, and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms)}
@@ -155,6 +155,8 @@ class Scenario:
                 f"the own W1 has shape ({self.stack.atoms}, {self.stack.antennas}), but the scenario has "
                 f"{self.atom_count} atoms and {self.users} users (set --atoms and --users to match)"
             )
+        if self.stack and self.stack.gaps not in (1, self.layers - 1):
+            raise InputError(f"the own W has {self.stack.gaps} gaps: set --layers {self.stack.gaps + 1} to match")
         if self.min_distance_m > self.max_distance_m:
             raise InputError("min_distance_m must not exceed max_distance_m")
         for name in ("rician_factor", "speed_mps"):

@@ -7,8 +7,8 @@ import numpy as np
 from agents.belief.rule import Rule
 from agents.solvers.message_passing.constants import GROUP_RULES, blended
 from sim_env.physics.numerics import IntArray, RealArray, squared
-from sim_env.physics.objectives import SUM_RATE
 from sim_env.problem import Problem
+from sim_env.search import guidance
 
 COUNT = 10
 """Candidates in each choice. Fewer are padded."""
@@ -53,12 +53,12 @@ class GroupFeatures(NamedTuple):
 
 def _pair_tables(problem: Problem) -> tuple[RealArray, RealArray, RealArray]:
     """Each user's rank and natural gain, and the tables (5, K, K) of overlap, shadow, crosstalk, crossing and clash."""
-    guess, channels = problem.group_guess, problem.channels.truncated(_STRONG_ROW, np.complex64)
+    guess, channels = guidance.group_guess(problem), problem.channels.truncated(_STRONG_ROW, np.complex64)
     starts, owner = channels.bounds[:-1], channels.owner
     directions = channels.factor / np.sqrt(channels.row_energy[:, None] + 1e-30)
     covered = np.add.reduceat(squared(directions[starts] @ directions.conj().T), starts, axis=1)[np.ix_(owner, owner)]
     output = problem.stack.forward(np.ones(problem.shape, complex))[-1]
-    natural = channels.gains(channels.responses(output)) * (problem.budget / problem.noise)
+    natural = channels.gains(channels.responses(output)) * (problem.link.budget / problem.link.noise)
     natural = np.log10(natural / (guess.alone[:, None] + 1e-300) + _FLOOR)
     overlap, shadow = np.log10(guess.overlap + _FLOOR) / 2 + 1, np.log10(np.maximum(1 - covered, _FLOOR))
     crossing = natural - natural.diagonal()[:, None]
@@ -71,8 +71,8 @@ class Candidates:
 
     def __init__(self, problem: Problem, run_length: int, rule: Rule) -> None:
         self.problem, self._trust = problem, rule.trust_in_rule
-        guess = problem.group_guess
-        members = guess.ranked(GROUP_RULES["long"])[0] if problem.kind == SUM_RATE else np.ones((1, len(guess.alone)))
+        guess = guidance.group_guess(problem)
+        members = guess.ranked(GROUP_RULES["long"])[0] if problem.link.selects_users else np.ones((1, len(guess.alone)))
         short, long = (guess.values(members, GROUP_RULES[length]) + 1e-100 for length in ("short", "long"))
         expected = blended(short, long, run_length) * rule.size_bias ** (members.sum(axis=1) - 1)
         best = np.argsort(-expected, kind="stable")[:COUNT]
@@ -99,7 +99,7 @@ class Candidates:
     def _describe(self) -> list[RealArray]:
         """The features that stay the same through an episode, from `lone` on."""
         members, (rank, natural, tables) = self.members, _pair_tables(self.problem)
-        size, snr = members.sum(axis=1), np.log10(self.problem.group_guess.alone + 1) - 5
+        size, snr = members.sum(axis=1), np.log10(guidance.group_guess(self.problem).alone + 1) - 5
         pairs = members[:, :, None] * members[:, None] * (1 - np.eye(members.shape[1]))
         means = np.einsum("gki,tki->tg", pairs, tables) / np.maximum(size * (size - 1), 1)
         worst = np.where(pairs > 0, tables[:, None], -np.inf).max(axis=(2, 3))

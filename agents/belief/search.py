@@ -18,7 +18,6 @@ from agents.solvers.message_passing.constants import SCHEDULES, TRACKING, Schedu
 from sim_env import csi
 from sim_env.observation import Observation
 from sim_env.physics.numerics import IntArray, RealArray
-from sim_env.physics.objectives import utility
 from sim_env.physics.rates import user_rates
 
 _MEMORY_REACH = 0.25  # ρ tolerates far less steering than the others
@@ -94,7 +93,7 @@ class BeliefSearch:
         self.rates = user_rates(
             10 ** seen["gains"].astype(float).reshape(users, users), seen["powers"].astype(float), 1.0
         )
-        now = utility(self.problem.kind, self.problem.weights, self.rates)
+        now = self.problem.link.value(self.rates)
         self.previous, self.objective, self.best = self.objective if self.step else now, now, max(self.best, now)
         if self.tracking:
             self.choosing = self.step % _CHALLENGE_INTERVAL == 0
@@ -161,6 +160,6 @@ class BeliefSearch:
         record, fresh = Record(problem, today), None
         if self.choosing:
             self.run = self._start(choice)
-            target = problem.equal_target(self.candidates.group(choice))
+            target = problem.link.equal_target(self.candidates.group(choice))
             fresh = runs.quench(runs.quencher(record, self.rng), target, self.run.finish(), self.run_length)
         return runs.track(record, self.rng, self.budget, fresh, steering.applied_to(SCHEDULES["tracking"]))

@@ -76,7 +76,7 @@ def _about_the_run(search: BeliefSearch) -> list[float]:
 def situation(search: BeliefSearch, seen: Observation) -> RealArray:
     """The `Situation` after `search.look`, as float32."""
     problem, changes, expected = search.problem, seen["sensitivity"], float(search.candidates.expected[0])
-    levels = len(problem.responses)
+    levels = len(problem.atoms.responses)
     named = Situation(
         search.choosing,
         search.tracking,
@@ -86,7 +86,7 @@ def situation(search: BeliefSearch, seen: Observation) -> RealArray:
         math.log(changes.size / levels / REFERENCE_ATOMS),
         levels == 2,
         levels > 4,
-        10 * math.sqrt(1 - problem.coherence),
+        10 * math.sqrt(1 - problem.atoms.errors.coherence),
         expected / 8 - 3,
         (search.objective - expected) / 4,
         (search.best - expected) / 4,

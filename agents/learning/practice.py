@@ -77,7 +77,7 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
             return
         weight = LONE_WEIGHT if np.count_nonzero(seen["shortlist"]) == 1 else 1.0
         if scenario.objective == "sum-rate":
-            now = float(episode.problem.weights @ seen["shortlist_rates"])
+            now = float(episode.problem.link.weights @ seen["shortlist_rates"])
             weight /= float(np.mean(scenario.weights)) if scenario.weights else 1.0
         late = (episode.steps / scenario.episode_steps) ** _LATENESS
         self._potential = weight * ((1 - late) * now + late * self._best)

@@ -8,9 +8,9 @@ from agents.base import Record, Solver
 from agents.solvers.annealer import FINE_LEVELS, Annealer, Schedule, schedule_for
 from agents.solvers.gradient import polish, relax
 from sim_env.errors import require_real
-from sim_env.physics import rates
 from sim_env.physics.numerics import IntArray, SmallMatrices
 from sim_env.problem import Problem
+from sim_env.search import guidance
 
 __all__ = ["BUDGET", "FINE_LEVELS", "ROUNDS", "Anneal", "Annealer", "Schedule", "restart_tiny"]
 
@@ -54,16 +54,18 @@ def restart_tiny(annealer: Annealer, effort: float) -> None:
     problem, rng = annealer.problem, annealer.rng
     for run in range(round(effort * BUDGET.tiny_runs) if problem.scenario.total_atoms <= BUDGET.tiny_atoms else 0):
         codes, heat = rng.integers(annealer.levels, size=problem.shape), 10 ** rng.uniform(*BUDGET.tiny_heat_decades)
-        if problem.kind != rates.SUM_RATE:
+        if not problem.link.selects_users:
             annealer.serve_everyone(codes, BUDGET.tiny_fair_sweeps, heat)
         else:
-            annealer.serve_group(problem.groups[run % len(problem.groups)], codes, BUDGET.tiny_sweeps, heat, 0.0)
+            annealer.serve_group(
+                guidance.groups(problem)[run % len(guidance.groups(problem))], codes, BUDGET.tiny_sweeps, heat, 0.0
+            )
 
 
 def _entrants(problem: Problem) -> list[IntArray]:
     """Every user alone, the most promising groups, and the best of some other sizes."""
-    singles = [group for group in problem.groups if len(group) == 1]
-    several = [group for group in problem.groups if len(group) > 1]
+    singles = [group for group in guidance.groups(problem) if len(group) == 1]
+    several = [group for group in guidance.groups(problem) if len(group) > 1]
     places = ROUNDS[0][1] if problem.upper_bound() is None else 0
     best_of_size = {len(group): group for group in reversed(several[places:])}
     sizes = {len(group) for group in several[:places]}
@@ -97,13 +99,13 @@ class Anneal(Solver):
         """Race the groups, or under a fair objective serve everyone."""
         problem = record.problem
         annealer = Annealer(record, rng)
-        if problem.kind != rates.SUM_RATE:
-            codes = annealer.start if warm else self._relaxed(annealer, annealer.start, problem.groups[0])
+        if not problem.link.selects_users:
+            codes = annealer.start if warm else self._relaxed(annealer, annealer.start, guidance.groups(problem)[0])
             annealer.serve_everyone(codes, self._sweeps(problem, BUDGET.fair_sweeps), 1.0)
         else:
             self._race(annealer)
         restart_tiny(annealer, self.effort)
-        if problem.levels is None:
+        if not problem.atoms.discrete:
             record.offer(polish(problem, record.configuration, self._sweeps(problem, BUDGET.polish_iterations)))
 
     def _relaxed(self, annealer: Annealer, codes: IntArray, group: IntArray) -> IntArray:
@@ -136,9 +138,11 @@ class Anneal(Solver):
             record = Record(problem, today)
             annealer = Annealer(record, self.rng, cost * BUDGET.tracking_scale)
             best, best_value = today, record.score.objective
-            targets = [problem.smooth_target(record.score)]
-            if problem.kind == rates.SUM_RATE:
-                targets += [problem.equal_target(group) for group in problem.groups[: BUDGET.tracking_groups]]
+            targets = [problem.link.smooth_target(record.score)]
+            if problem.link.selects_users:
+                targets += [
+                    problem.link.equal_target(group) for group in guidance.groups(problem)[: BUDGET.tracking_groups]
+                ]
             ramp = BUDGET.tracking_scale * np.geomspace(
                 1, BUDGET.tracking_cooling, self._sweeps(problem, BUDGET.tracking_sweeps)
             )

@@ -6,12 +6,12 @@ import numpy as np
 
 from agents.base import Record
 from agents.solvers.sweeps import Landscape, run_sweeps
-from sim_env.physics import phase_errors, rates
-from sim_env.physics.channels import Channels
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics import rates
+from sim_env.physics.numerics import IntArray
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import code_changes
 from sim_env.problem import Problem, Score
+from sim_env.search import guidance
 from sim_env.search.grouping import REFERENCE_ATOMS
 
 FINE_LEVELS = 256
@@ -70,7 +70,7 @@ _LONE_HOTTEST, _LONE_HOTTEST_END = 0.5, 0.02
 def schedule_for(problem: Problem, served: int) -> Schedule:
     """The temperatures for a group of this size. Coarse codes need more heat to move at all."""
     if served > 1:
-        return _GROUP_SCHEDULES.get(problem.levels or FINE_LEVELS, _FINE_SCHEDULE)
+        return _GROUP_SCHEDULES.get(problem.atoms.levels or FINE_LEVELS, _FINE_SCHEDULE)
     size, lone = REFERENCE_ATOMS / problem.scenario.total_atoms, _LONE_SCHEDULE
     return lone._replace(hot=min(lone.hot * size, _LONE_HOTTEST), cold=min(lone.cold * size, _LONE_HOTTEST_END))
 
@@ -90,16 +90,18 @@ class Annealer:
     def __init__(self, record: Record, rng: np.random.Generator, switch_cost: float = 0.0) -> None:
         self.rank_tolerance = _RANK_TOLERANCE
         self.record, self.problem, self.rng, self.switch_cost = record, record.problem, rng, switch_cost
-        self.levels = self.problem.levels or FINE_LEVELS
+        self.levels = self.problem.atoms.levels or FINE_LEVELS
         self.start = self.codes_of(record.configuration)
 
     def codes_of(self, configuration: np.ndarray) -> IntArray:
         """The nearest codes to a configuration, as a new array."""
-        return np.rint(self.problem.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
+        return (
+            np.rint(self.problem.atoms.phases(configuration) * self.levels / (2 * np.pi)).astype(np.int64) % self.levels
+        )
 
     def configuration_of(self, codes: IntArray) -> np.ndarray:
         """The inverse of `codes_of`."""
-        return self.problem.nearest(codes * (2 * np.pi / self.levels))
+        return self.problem.atoms.nearest(codes * (2 * np.pi / self.levels))
 
     def offer(self, codes: IntArray) -> Score:
         """Hand codes to the record."""
@@ -107,43 +109,36 @@ class Annealer:
 
     def sweep(self, target: Target, codes: IntArray, temperatures: np.ndarray, boosts: np.ndarray) -> IntArray:
         """Anneal `codes` in place for a target, and return the best codes on the way."""
-        problem, stack = self.problem, self.problem.stack
+        problem, stack, errors = self.problem, self.problem.stack, self.problem.atoms.errors
         served = np.flatnonzero(target.powers)
-        shares = target.powers[served] / problem.budget
+        shares = target.powers[served] / problem.link.budget
         channels = problem.channels.truncated(self.rank_tolerance, stack.fast_dtype, served)
         land = Landscape(
             (stack.feed[served] * np.sqrt(shares[:, None])).astype(stack.fast_dtype),
-            stack.matrix(stack.fast_dtype, transposed=True),
+            stack.matrices(stack.fast_dtype, transposed=True),
             np.ascontiguousarray(channels.factor.T),
             channels.bounds,
             channels.owner,
-            channels.scale * (problem.budget / target.noise) * problem.coherent_share,
+            channels.scale * (problem.link.budget / target.noise) * errors.coherent_share(stack),
             target.kind,
             target.weights[served],
             self.levels,
             self.start,
             self.switch_cost,
-            problem.responses if problem.measured else None,
-            self._diffuse(codes, served, channels) * shares if problem.coherence < 1 else None,
+            problem.atoms.table,
+            errors.held(stack, channels, problem.atoms.phasors(self.configuration_of(codes)), served) * shares,
         )
         return run_sweeps(land, codes, temperatures, boosts, int(self.rng.integers(2**31)))
-
-    def _diffuse(self, codes: IntArray, served: IntArray, channels: Channels) -> RealArray:
-        """What phase errors scatter from each served stream into each block, over the coherent share."""
-        problem = self.problem
-        phasors = problem.phasors(self.configuration_of(codes))
-        fields = problem.stack.forward(phasors)[:, served]
-        by_block = phase_errors.diffuse_energy(problem.stack, channels, phasors, fields, problem.coherence, exact=False)
-        return by_block / max(problem.coherent_share, 1e-100)
 
     def heat_for(self, group: IntArray, codes: IntArray) -> float:
         """The share of the usual heat that suits good codes. Where noise limits the rate, a turn matters less."""
         problem = self.problem
-        wave = problem.trace(problem.phasors(self.configuration_of(codes)))
-        target = problem.equal_target(group)
-        quarter_turns = code_changes(
-            problem.stack, problem.fast_channels, wave, [target], 4, None, problem.coherent_share
-        )[..., 1::2]
+        wave = problem.trace(problem.atoms.phasors(self.configuration_of(codes)))
+        target = problem.link.equal_target(group)
+        coherent = problem.atoms.errors.coherent_share(problem.stack)
+        quarter_turns = code_changes(problem.stack, guidance.fast_channels(problem), wave, [target], 4, None, coherent)[
+            ..., 1::2
+        ]
         stiffness = float(abs(quarter_turns).mean()) / (target.weights[group].mean() or 1.0) / TUNING.usual_turn
         return max(TUNING.least_heat, min(1.0, stiffness**0.5)) * (TUNING.fine_heat if self.levels > 4 else 1.0)
 
@@ -156,22 +151,22 @@ class Annealer:
         """
         problem, plan = self.problem, schedule_for(self.problem, len(group))
         gains = rates.best_gains(problem.stack, problem.channels)[group]
-        snr = gains * problem.budget / problem.noise / len(group) ** 2
+        snr = gains * problem.link.budget / problem.link.noise / len(group) ** 2
         slope = (
-            float(np.mean(problem.weights[group] * snr / (TUNING.half_slope_snr + snr))) + 1e-100
+            float(np.mean(problem.link.weights[group] * snr / (TUNING.half_slope_snr + snr))) + 1e-100
         )  # small where rates are
         temperatures = slope * heat * np.geomspace(plan.hot, plan.cold, sweeps)
         boosts = slope * boost * np.geomspace(plan.first_boost, plan.last_boost, sweeps)
-        codes = self.sweep(problem.equal_target(group), codes.copy(), temperatures, boosts)
+        codes = self.sweep(problem.link.equal_target(group), codes.copy(), temperatures, boosts)
         score = self.offer(codes)
         quench = slope * plan.cold * np.geomspace(*TUNING.quench, 2 + sweeps // TUNING.sweeps_per_quench)
-        codes = self.sweep(problem.target(score), codes, quench, 0 * quench)
+        codes = self.sweep(problem.link.target(score), codes, quench, 0 * quench)
         return self.offer(codes).objective, codes
 
     def serve_everyone(self, codes: IntArray, sweeps: int, heat: float) -> None:
         """Anneal a fair objective in chunks. Between them, powers and weights move towards the scorer's."""
         problem, plan = self.problem, schedule_for(self.problem, self.problem.scenario.users)
-        target = problem.everyone._replace(kind=rates.PROPORTIONAL_FAIR)
+        target = problem.link.opening_target(np.arange(problem.scenario.users))
         score = self.record.score
         codes = codes.copy()
         for part in np.array_split(np.linspace(0, 1, sweeps), min(sweeps, TUNING.fair_chunks)):
@@ -181,4 +176,4 @@ class Annealer:
             fall = TUNING.fair_boost_fall * plan.last_boost / plan.first_boost
             boosts = slope * plan.first_boost * fall**part * TUNING.fair_first_boost
             score = self.offer(self.sweep(target, codes, temperatures, boosts))
-            target = blend(target, problem.smooth_target(score), TUNING.fair_step)
+            target = blend(target, problem.link.smooth_target(score), TUNING.fair_step)

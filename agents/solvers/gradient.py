@@ -8,10 +8,11 @@ import scipy.optimize
 from agents.base import Record, Solver
 from sim_env.errors import require_whole
 from sim_env.physics import rates
-from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
+from sim_env.physics.numerics import IntArray, RealArray
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import Wave
 from sim_env.problem import Problem
+from sim_env.search import guidance
 
 Aim = Callable[[Wave], list[Target]]
 """Gives the targets whose sum is climbed at a forward pass."""
@@ -21,20 +22,6 @@ _NEARNESS = 0.3  # the less, the sooner an atom near a code is rounded, however 
 _GROUP_BOOST, _FAIR_BOOST = 1.0, 0.2  # of the signal in the main climb; the stages of rounding get half
 
 
-def _responses(problem: Problem, phases: RealArray) -> tuple[ComplexArray, ComplexArray | complex]:
-    """Each atom's response φ at a nominal phase θ, and `d ln φ / dθ`.
-
-    Between the codes of a measured table, φ follows the trigonometric polynomial through them.
-    """
-    if not problem.measured:
-        return np.exp(1j * phases), 1j
-    count = len(problem.responses)
-    orders = np.arange(count) - (count // 2 - 1)
-    terms = np.exp(1j * phases[..., None] * orders) * (np.fft.fft(problem.responses)[orders] / count)
-    responses = terms.sum(axis=-1)
-    return responses, terms @ (1j * orders) / responses
-
-
 def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free: np.ndarray | None = None) -> RealArray:
     """L-BFGS on the phases, or on those where `free` is true."""
     phases = phases.copy()
@@ -42,10 +29,10 @@ def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free:
 
     def value_and_slope(values: RealArray) -> tuple[float, RealArray]:
         phases[free] = values
-        phasors, log_slope = _responses(problem, phases)
+        phasors, log_slope = problem.atoms.between_codes(phases)
         wave = problem.trace(phasors, exact=False)
         targets = aim(wave)
-        gradient = 2 * (problem.log_gradient(wave, targets) * log_slope).real
+        gradient = 2 * (guidance.log_gradient(problem, wave, targets) * log_slope).real
         return sum(rates.target_value(target, wave.gains) for target in targets), gradient[free]
 
     size = min(1.0, abs(value_and_slope(phases[free])[0])) or 1.0  # so that tiny rates are climbed too
@@ -61,8 +48,8 @@ def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free:
 
 def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
     """Climb the objective over continuous phases. At the best powers, its gradient is the one at fixed powers."""
-    climbed = ascend(problem, phases, lambda wave: [problem.smooth_target(problem.evaluate_wave(wave))], iterations)
-    return problem.nearest(climbed)
+    climbed = ascend(problem, phases, lambda wave: [problem.link.smooth_target(problem.link.score(wave))], iterations)
+    return problem.atoms.nearest(climbed)
 
 
 def _boosted(target: Target, boost: float) -> Aim:
@@ -73,24 +60,22 @@ def _boosted(target: Target, boost: float) -> Aim:
 
 def _quantise(problem: Problem, phases: RealArray, aim: Aim, iterations: int) -> np.ndarray:
     """Fix the brightest atoms and those near a code first, and let the others make up for their rounding."""
-    strength = (abs(problem.stack.forward(_responses(problem, phases)[0])) ** 2).sum(axis=1)
+    strength = (abs(problem.stack.forward(problem.atoms.between_codes(phases)[0])) ** 2).sum(axis=1)
     free = np.ones(phases.shape, bool)
     for share in _FREE_SHARES:
-        rounded = problem.phases(problem.nearest(phases))
-        urgency = strength / (_NEARNESS + abs(np.sin((phases - rounded) / 2)) * (problem.levels or 1))
+        rounded = problem.atoms.phases(problem.atoms.nearest(phases))
+        urgency = strength / (_NEARNESS + abs(np.sin((phases - rounded) / 2)) * (problem.atoms.levels or 1))
         free &= urgency <= np.quantile(urgency[free], min(1.0, share / free.mean()), method="lower")
         phases = ascend(problem, np.where(free, phases, rounded), aim, iterations, free)
-    return problem.nearest(phases)
+    return problem.atoms.nearest(phases)
 
 
 def relax(problem: Problem, phases: RealArray, group: IntArray, iterations: int) -> np.ndarray:
     """Climb with continuous phases for a group at equal powers, and return a configuration."""
-    target = problem.equal_target(group)
-    boost = 0.0 if len(group) == 1 else _GROUP_BOOST
-    if problem.kind != rates.SUM_RATE:
-        target, boost = target._replace(kind=rates.PROPORTIONAL_FAIR), _FAIR_BOOST
+    target = problem.link.opening_target(group)
+    boost = _GROUP_BOOST * (len(group) > 1) if problem.link.selects_users else _FAIR_BOOST
     phases = ascend(problem, phases, _boosted(target, boost), iterations)
-    if problem.levels is None:
+    if not problem.atoms.discrete:
         return polish(problem, phases, iterations)
     return _quantise(problem, phases, _boosted(target, boost / 2), max(1, iterations // 6))
 
@@ -113,13 +98,14 @@ class Gradient(Solver):
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Climb from the start, then from random phases."""
         problem = record.problem
-        groups = [problem.groups[index % len(problem.groups)] for index in range(self.starts)]
+        ranked = guidance.groups(problem)
+        groups = [ranked[index % len(ranked)] for index in range(self.starts)]
         if all(len(group) > 1 for group in groups):
-            groups += [group for group in problem.groups if len(group) == 1][:1]
-        phases = problem.phases(record.configuration)
+            groups += [group for group in ranked if len(group) == 1][:1]
+        phases = problem.atoms.phases(record.configuration)
         for group in groups:
             configuration = relax(problem, phases, group, self.iterations)
-            if problem.levels is None:
+            if not problem.atoms.discrete:
                 record.offer(configuration)
             else:
                 self._refine(record, configuration)
@@ -128,13 +114,13 @@ class Gradient(Solver):
     def _refine(self, record: Record, codes: np.ndarray) -> None:
         """Make the best single-atom change until none gains."""
         problem = record.problem
-        assert problem.levels is not None
+        levels = len(problem.atoms.responses)
         for _ in range(min(codes.size, self.iterations)):
             score = record.offer(codes)
-            target = problem.smooth_target(score)
-            changes = problem.code_changes(codes, score.wave, [target])[0]
+            target = problem.link.smooth_target(score)
+            changes = guidance.code_changes(problem, codes, score.wave, [target])[0]
             if changes.max() <= 1e-6 * abs(score.objective):
                 return
             layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)
-            codes[layer, atom] = (codes[layer, atom] + shift) % problem.levels
+            codes[layer, atom] = (codes[layer, atom] + shift) % levels
         record.offer(codes)

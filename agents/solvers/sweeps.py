@@ -22,7 +22,7 @@ class Landscape(NamedTuple):
     feed: ComplexArray
     """`W1` transposed for the served streams, times their amplitudes, shape (S, N)."""
     between: ComplexArray
-    """`W` transposed."""
+    """`Stack.matrices`, transposed."""
     columns: ComplexArray
     """The served users' factor, transposed, shape (N, rows)."""
     bounds: IntArray
@@ -102,14 +102,14 @@ def _trace_back(between: ComplexArray, codes: IntArray, work: _Work) -> None:
             turn = work.phasors[codes[layer, atom]]
             for row in range(work.turned.shape[1]):
                 work.turned[atom, row] = work.behind[layer, atom, row] * turn
-        np.dot(between, work.turned, work.behind[layer - 1])
+        np.dot(between[(layer - 1) % len(between)], work.turned, work.behind[layer - 1])
 
 
 @kernel
 def _enter_layer(land: Landscape, codes: IntArray, layer: int, work: _Work) -> None:
     """Carry the streams through one more layer. At the first, compute the responses and their energy afresh."""
     if layer:
-        np.dot(work.fields[0], land.between, work.fields[1])
+        np.dot(work.fields[0], land.between[(layer - 1) % len(land.between)], work.fields[1])
     arriving = work.fields[1] if layer else land.feed
     for stream in range(len(arriving)):
         for atom in range(codes.shape[1]):
@@ -250,7 +250,8 @@ def run_sweeps(land: Landscape, codes: IntArray, temperatures: RealArray, boosts
     """
     work, best = _workspace(land, len(codes)), codes.copy()
     multiply = land.kind == SUM_RATE and len(set(land.weights.tolist())) == 1 and len(land.feed) <= _PRODUCT_USERS
-    land = land._replace(responses=None, diffuse=np.zeros(work.energy.shape) if land.diffuse is None else land.diffuse)
+    diffuse = np.zeros(work.energy.shape) if land.diffuse is None else land.diffuse
+    land = land._replace(between=land.between.reshape(-1, *land.between.shape[-2:]), responses=None, diffuse=diffuse)
     schedule, switches = np.column_stack([temperatures, boosts]), int(np.count_nonzero(codes != land.anchor))
     _sweep_all(land, work, codes, best, schedule, multiply, switches, seed)
     return best

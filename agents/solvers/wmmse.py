@@ -13,6 +13,7 @@ from sim_env.physics.numerics import ComplexArray, RealArray, squared
 from sim_env.physics.sensitivity import Wave, code_steps, log_gradient, reach_of
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario
+from sim_env.search import guidance
 
 CONTINUATION = (*[0.01] * 12, *np.geomspace(0.1, 1e4, 10), *[np.inf] * 8)
 """The expert's cap on the best user's SNR at each outer iteration."""
@@ -48,14 +49,14 @@ def receivers(problem: Problem, gains: RealArray, powers: RealArray, cap: float)
         cap: The noise is inflated until the best user's SNR is at most this.
     """
     signal = np.diag(gains) * powers
-    disturbance = (gains - np.diag(np.diag(gains))) @ powers + max(problem.noise, signal.max() / cap)
-    receive = problem.weights * np.sqrt(powers) / disturbance
-    return receive, problem.weights * signal / disturbance / (signal + disturbance)
+    disturbance = (gains - np.diag(np.diag(gains))) @ powers + max(problem.link.noise, signal.max() / cap)
+    receive = problem.link.weights * np.sqrt(powers) / disturbance
+    return receive, problem.link.weights * signal / disturbance / (signal + disturbance)
 
 
 def surrogate_gains(problem: Problem, wave: Wave, powers: RealArray, cap: float, steps: ComplexArray) -> RealArray:
     """How far `φ^H B φ - 2 Re(d^H φ)` falls when one `φ_n` is multiplied by `1 + step`, for steps (L, N, count)."""
-    stack, channels, fast = problem.stack, problem.channels, problem.fast_channels
+    stack, channels, fast = problem.stack, problem.channels, guidance.fast_channels(problem)
     receive, error_weight = receivers(problem, wave.gains, powers, cap)
     weights = error_weight[:, None] * powers
     slopes = channels.row_weights((np.diag(receive * np.sqrt(powers)) - weights).T)
@@ -120,7 +121,7 @@ class PlainWmmseAdmm(Solver):
         amplitudes = (
             np.sqrt(powers)
             if hold
-            else wmmse_amplitudes(receive * np.diag(gains), error_weight @ gains, problem.budget)
+            else wmmse_amplitudes(receive * np.diag(gains), error_weight @ gains, problem.link.budget)
         )
         row_weight = channels.row_weights(error_weight)[:, None]
         row_receive = channels.row_weights(np.diag(receive)) * wave.responses
@@ -131,14 +132,15 @@ class PlainWmmseAdmm(Solver):
             behind = cascades[layer].conj()
             quadratic = (behind.T @ (row_weight * cascades[layer])) * (arriving.conj().T @ arriving)
             linear = (arriving.conj() * (row_receive @ behind)).sum(axis=0)
-            phasors[layer] = self.solve_layer(quadratic, linear, phasors[layer], problem.levels or 0, penalty)
-            arriving = stack.propagate(arriving * phasors[layer])
-        return problem.nearest(np.angle(phasors)), amplitudes**2
+            phasors[layer] = self.solve_layer(quadratic, linear, phasors[layer], problem.atoms.levels or 0, penalty)
+            if layer < len(stack.gaps):
+                arriving = stack.gaps[layer].across(arriving * phasors[layer])
+        return problem.atoms.nearest(np.angle(phasors)), amplitudes**2
 
     def run(self, record: Record, wave: Wave, caps: tuple[float, ...]) -> None:
         """One outer iteration for each cap on the best user's SNR, from equal powers."""
         problem = record.problem
-        powers = problem.everyone.powers
+        powers = problem.link.everyone.powers
         for cap in caps:
             configuration, powers = self.iterate(problem, wave, powers, cap)
             wave = record.offer(configuration).wave
@@ -175,16 +177,16 @@ class WmmseAdmm(PlainWmmseAdmm):
         """
         assert episode.shortlist is not None
         problem, wave = episode.problem, episode.score.wave
-        guide = problem.guide(episode.score, episode.shortlist)
+        guide = problem.link.guide(episode.score, episode.shortlist)
         lesson = LONE_LESSON if np.count_nonzero(guide.powers) == 1 else GROUP_LESSON
         cap, share, carry = lesson.at(episode.steps / episode.scenario.episode_steps)
-        if problem.levels is None:
+        if (levels := problem.atoms.levels) is None:
             return self.iterate(problem, wave, guide.powers, cap, hold=True)[0]
-        steps = code_steps(problem.responses)[episode.configuration, 1:]
+        steps = code_steps(problem.atoms.responses)[episode.configuration, 1:]
         gains = surrogate_gains(problem, wave, guide.powers, cap, steps)
         gains += carry * self._unfollowed(episode, (gains[..., 0] - gains[..., -1]) / 2)[..., None] * steps.imag
         moving = gains.max(axis=2) >= np.quantile(gains.max(axis=2), 1 - share)
-        return (episode.configuration + moving * (1 + gains.argmax(axis=2))) % problem.levels
+        return (episode.configuration + moving * (1 + gains.argmax(axis=2))) % levels
 
     def _unfollowed(self, episode: Episode, slopes: RealArray) -> RealArray:
         """A fading sum of each atom's slopes since it last moved in this episode."""

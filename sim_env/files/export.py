@@ -14,6 +14,7 @@ from sim_env.files.storage import FORMAT_VERSION, require_new, write_atomically,
 from sim_env.physics.stack import atom_positions
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
+from sim_env.scorer import atoms_of
 
 SUFFIXES = (".npz", ".mat", ".csv")
 
@@ -63,8 +64,7 @@ def export_solution(
 def _conjugated(solution: Solution, scenario: Scenario) -> Solution:
     if solution.codes is None:
         return dataclasses.replace(solution, phases=-solution.phases)
-    measured = scenario.code_gains_db or scenario.code_phases_deg
-    codes = solution.codes if measured else -solution.codes % len(scenario.code_phases)
+    codes = -solution.codes % len(scenario.code_phases) if atoms_of(scenario).table is None else solution.codes
     return dataclasses.replace(solution, codes=codes, phases=-solution.phases % (2 * np.pi))
 
 

@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from sim_env.errors import InputError
 from sim_env.files.axes import atom_permutation
 from sim_env.files.containers import ONLY_ARRAY, find, open_variables
@@ -20,7 +18,7 @@ def load_stack(
     atom_order: str = "rows",
     grid: tuple[int, int] | None = None,
 ) -> OwnStack:
-    """Read `W[to, from]`, shape (N, N), and `W1[atom, antenna]`, shape (N, K), for `Scenario(stack=...)`.
+    """Read `W[to, from]`, shape (N, N) or (L - 1, N, N), and `W1[atom, antenna]`, shape (N, K).
 
     Args:
         file: A .npz, .mat or HDF5 file, in any form that `load_channels` reads.
@@ -38,4 +36,4 @@ def load_stack(
         if grid is None or grid[0] * grid[1] != stack.atoms:
             raise InputError(f"atom_order needs a grid of rows and columns that holds W's {stack.atoms} atoms")
         order = atom_permutation(atom_order, grid)
-        return OwnStack.of(between[np.ix_(order, order)], feed[order], conjugate=conjugate)
+        return OwnStack.of(between.take(order, -2).take(order, -1), feed[order], conjugate=conjugate)

@@ -23,30 +23,43 @@ class OwnStack:
     atoms: int
     antennas: int
     data: str
-    """`[W W1]` row by row, as little-endian complex128 in Base64."""
+    """Each W and then W1, side by side and row by row, as little-endian complex128 in Base64."""
 
     @classmethod
     def of(cls, W: Any, W1: Any, *, conjugate: bool = False) -> "OwnStack":
-        """From `W[to, from]` between layers, shape (N, N), and `W1[atom, antenna]`, shape (N, K).
+        """From `W[to, from]` between layers, and `W1[atom, antenna]` of shape (N, K).
+
+        W has shape (N, N) if it serves every gap, or (L - 1, N, N), the antennas' side first.
 
         Args:
             conjugate: They delay by `exp(-j2πd)`, as instruments and most field solvers do.
         """
         between, feed = require_array("W", W, allow_complex=True), require_array("W1", W1, allow_complex=True)
-        if between.ndim != 2 or between.shape[0] != between.shape[1] or not between.size:
-            raise InputError(f"W must have shape (atoms, atoms), and serves every gap; got {between.shape}")
-        if feed.ndim != 2 or len(feed) != len(between) or not feed.size:
-            raise InputError(f"W1 must have shape ({len(between)}, antennas), a row for each atom; got {feed.shape}")
-        if not (between.any() and feed.any(axis=0).all()):
-            raise InputError("W, or an antenna's column of W1, is all zero, so no wave would pass")
-        joined = np.hstack([between, feed]).astype(_STORED)
+        if between.ndim not in (2, 3) or between.shape[-2] != between.shape[-1] or not between.size:
+            raise InputError(
+                f"W must have shape (atoms, atoms) or (layers - 1, atoms, atoms), got {between.shape}. "
+                "MATLAB's W(:, :, gap) needs permute(W, [3 1 2])"
+            )
+        gaps = between.reshape(-1, *between.shape[-2:])
+        if feed.ndim != 2 or len(feed) != len(gaps[0]) or not feed.size:
+            raise InputError(f"W1 must have shape ({len(gaps[0])}, antennas), a row for each atom; got {feed.shape}")
+        if not (gaps.any(axis=(1, 2)).all() and feed.any(axis=0).all()):
+            raise InputError("a W, or an antenna's column of W1, is all zero, so no wave would pass")
+        joined = np.hstack([*gaps, feed]).astype(_STORED)
         content = ((joined.conj() if conjugate else joined) + 0).tobytes()  # adding 0 makes every zero positive
-        return cls(len(between), feed.shape[1], base64.b64encode(content).decode())
+        return cls(len(feed), feed.shape[1], base64.b64encode(content).decode())
+
+    @property
+    def gaps(self) -> int:
+        """How many W it holds."""
+        numbers = len(self.data) * 3 // 4 // _STORED.itemsize
+        return (numbers // self.atoms - self.antennas) // self.atoms
 
     def matrices(self) -> tuple[ComplexArray, ComplexArray]:
         """W and W1, in new arrays."""
-        joined = np.frombuffer(base64.b64decode(self.data), _STORED).reshape(self.atoms, self.atoms + self.antennas)
-        return joined[:, : self.atoms].copy(), joined[:, self.atoms :].copy()
+        joined = np.frombuffer(base64.b64decode(self.data), _STORED).reshape(self.atoms, -1)
+        *gaps, feed = np.split(joined, self.atoms * np.arange(1, self.gaps + 1), axis=1)
+        return np.stack(gaps) if len(gaps) > 1 else gaps[0].copy(), feed.copy()
 
     def __repr__(self) -> str:
         return f"own W and W1 ({hashlib.sha256(self.data.encode()).hexdigest()[:12]})"

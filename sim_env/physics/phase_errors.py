@@ -4,11 +4,15 @@ Each layer passes the share `c = exp(-σ²)` of the power as it should, and scat
 `c^L` times the ideal one, plus a diffuse part.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 
+from sim_env.physics import rates
 from sim_env.physics.channels import Channels
-from sim_env.physics.numerics import ComplexArray, RealArray, squared
-from sim_env.physics.sensitivity import reach_of
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, squared
+from sim_env.physics.sensitivity import Wave, reach_of
 from sim_env.physics.stack import Stack
 
 
@@ -21,10 +25,10 @@ def scattered_power(stack: Stack, phasors: ComplexArray, fields: ComplexArray, c
     """
     power = squared(fields) * ((1 - coherence) * coherence ** np.arange(stack.layers))[:, None, None]
     for source in range(stack.layers - 1):
-        cascade = stack.matrix(np.complex128, transposed=True)
+        cascade = stack.gaps[source].matrix(np.complex128, transposed=True)
         for layer in range(source + 1, stack.layers):
             if layer > source + 1:
-                cascade = stack.propagate(cascade * phasors[layer - 1])
+                cascade = stack.gaps[layer - 1].across(cascade * phasors[layer - 1])
             share = (1 - coherence) * coherence ** (layer - source - 1)
             power[layer] += share * (power[source] @ squared(cascade)) * squared(phasors[layer])
     return power
@@ -74,12 +78,77 @@ def diffuse_gradient(
     gradient = np.zeros(phasors.shape, arriving.dtype)
     adjoint = by_field[-1]
     for layer in range(stack.layers - 2, -1, -1):
-        adjoint = stack.propagate_back(adjoint)
+        adjoint = stack.gaps[layer].back(adjoint)
         gradient[layer] += (adjoint * arriving[layer]).sum(axis=0)
         adjoint = adjoint * phasors[layer] + by_field[layer]
     adjoint = by_reach[0]
     for layer in range(1, stack.layers):
-        adjoint = stack.propagate(adjoint)
+        adjoint = stack.gaps[layer - 1].across(adjoint)
         gradient[layer] += (adjoint * behind[layer]).sum(axis=0)
         adjoint = adjoint * phasors[layer] + by_reach[layer]
     return gradient
+
+
+class Exact:
+    """Atoms without errors. `PhaseErrors` says what each method is for.
+
+    Attributes:
+        coherence: The share c of the power that a layer does not scatter.
+    """
+
+    scatters = False
+    coherence = 1.0
+
+    def coherent_share(self, stack: Stack) -> float:
+        """`c^L`: the share of an ideal gain that is left."""
+        return self.coherence**stack.layers
+
+    def averaged(self, stack: Stack, channels: Channels, wave: Wave, exact: bool) -> Wave:
+        return wave
+
+    def log_gradient(
+        self, stack: Stack, channels: Channels, wave: Wave, slopes: RealArray, ideal: ComplexArray
+    ) -> ComplexArray:
+        return ideal
+
+    def held(self, stack: Stack, channels: Channels, phasors: ComplexArray, streams: IntArray) -> RealArray:
+        return np.zeros((len(channels.bounds) - 1, len(streams)))
+
+    def ergodic_rates(self, stack: Stack, channels: Channels, phasors: ComplexArray, *link: Any) -> RealArray:
+        return rates.ergodic_rates(channels, stack.forward(phasors)[-1], *link)
+
+
+class PhaseErrors(Exact):
+    """Errors with this standard deviation."""
+
+    scatters = True
+
+    def __init__(self, degrees: float) -> None:
+        self._radians = math.radians(degrees)
+        self.coherence = math.exp(-(self._radians**2))
+
+    def averaged(self, stack: Stack, channels: Channels, wave: Wave, exact: bool) -> Wave:
+        """An ideal forward pass, with its gains' means over the errors: to first order, unless `exact`."""
+        energy = diffuse_energy(stack, channels, wave.phasors, wave.fields, self.coherence, exact)
+        diffuse = channels.scale[:, None] * energy[channels.owner]
+        return wave._replace(gains=self.coherent_share(stack) * wave.gains + diffuse)
+
+    def log_gradient(
+        self, stack: Stack, channels: Channels, wave: Wave, slopes: RealArray, ideal: ComplexArray
+    ) -> ComplexArray:
+        """`sensitivity.log_gradient` to first order in the errors, from the `ideal` one."""
+        behind = np.array([rows for _, rows in stack.backward(channels.factor, wave.phasors)][::-1])
+        arriving, gain = wave.fields / wave.phasors[:, None], squared(wave.phasors)
+        diffuse = wave.phasors * diffuse_gradient(stack, wave.phasors, gain, arriving, behind, slopes)
+        diffuse += ((slopes @ squared(behind)) * squared(wave.fields)).sum(axis=1)  # through the atom's own gain
+        return self.coherent_share(stack) * ideal + scattered_once(stack.layers, self.coherence) * diffuse
+
+    def held(self, stack: Stack, channels: Channels, phasors: ComplexArray, streams: IntArray) -> RealArray:
+        """What is scattered from some streams into each block, over the coherent share. Single-atom moves hold it."""
+        fields = stack.forward(phasors)[:, streams]
+        by_block = diffuse_energy(stack, channels, phasors, fields, self.coherence, exact=False)
+        return by_block / max(self.coherent_share(stack), 1e-100)
+
+    def ergodic_rates(self, stack: Stack, channels: Channels, phasors: ComplexArray, *link: Any) -> RealArray:
+        """`rates.ergodic_rates`, with the errors drawn too. `link` is its powers, noise, generator and draws."""
+        return rates.ergodic_rates_with_errors(stack, channels, phasors, self._radians, *link)

@@ -2,19 +2,22 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
 
+from sim_env.errors import InputError
 from sim_env.physics.diffraction import ANTENNA_PITCH, RAYLEIGH_SOMMERFELD, coupling
 from sim_env.physics.diffraction import diffraction as diffraction
-from sim_env.physics.numerics import ComplexArray, RealArray, frozen, kernel
+from sim_env.physics.gaps import FreeSpace, Gap
+from sim_env.physics.numerics import ComplexArray, RealArray, frozen
 from sim_env.physics.own_stack import OwnStack
-from sim_env.physics.toeplitz import PRODUCTS, Method, Product, block_toeplitz, fastest_method
+from sim_env.physics.passes import cascade, dense_forward, real_form
+from sim_env.physics.toeplitz import Method, fastest_method
 
 PASSIVE_LIMIT = 1.01
-_EXACT_NORM_ATOMS = 500  # above this, an iteration finds the norm of W sooner than a full decomposition
 _SINGLE_PRECISION_DECADES = 8  # of amplitude that a stack may gain or lose before single precision overflows
+_MOST_COMPILED_ATOMS = 256  # beyond them, a call from Python costs nothing beside the product
 
 
 def atom_positions(grid: tuple[int, int], pitch: float) -> RealArray:
@@ -29,31 +32,16 @@ def offset_lengths(grid: tuple[int, int], pitch: float) -> RealArray:
     return pitch * np.hypot(np.arange(grid[0])[:, None], np.arange(grid[1]))
 
 
-@kernel
-def _fill_fields(feed: ComplexArray, between: ComplexArray, phasors: ComplexArray, fields: ComplexArray) -> None:
-    for layer in range(len(phasors)):
-        arriving = feed if layer == 0 else np.dot(fields[layer - 1], between, fields[-1])
-        for stream in range(len(feed)):
-            for atom in range(feed.shape[1]):
-                fields[layer, stream, atom] = arriving[stream, atom] * phasors[layer, atom]
-
-
-def dense_forward(feed: ComplexArray, between: ComplexArray, phasors: ComplexArray) -> ComplexArray:
-    """`Stack.forward` with a dense W, given transposed."""
-    fields = np.empty((len(phasors) + 1, *feed.shape), feed.dtype)  # the last is scratch space
-    _fill_fields(feed, between, phasors, fields)
-    return fields[:-1]
-
-
 class Stack:
-    """The fixed hardware. Its output is `X = Φ_L W … Φ_2 W Φ_1 W1`.
+    """The fixed hardware. Its output is `X = Φ_L W_L … Φ_2 W_2 Φ_1 W1`.
 
     Each layer's insertion loss is folded into the matrix that leads to it. Problems share the matrices, so the
     properties give new arrays, which the caller may change.
 
     Attributes:
-        method: How W is applied; by default the fastest way for the grid.
-        norm: Spectral norm of W. Above 1, a pass between layers can create energy.
+        gaps: The one behind each layer but the last.
+        norm: The geometric mean of the gaps' spectral norms.
+        largest_norm: Above 1, a pass between layers can create energy.
         fast_dtype: Single precision, unless the stack gains or loses too much for it.
     """
 
@@ -86,10 +74,10 @@ class Stack:
 
     @classmethod
     def of(cls, grid: tuple[int, int], layers: int, feed: ComplexArray, between: ComplexArray) -> "Stack":
-        """A stack from its `feed`, and from W as a flat `table` or as a flat matrix."""
+        """A stack from its `feed` and its flat `coupling`."""
         stack, atoms = cls.__new__(cls), feed.shape[1]
         toeplitz = between.size == atoms
-        stack._assemble(grid, layers, feed, between.reshape(grid if toeplitz else (atoms, atoms)), toeplitz, None)
+        stack._assemble(grid, layers, feed, between.reshape(grid if toeplitz else (-1, atoms, atoms)), toeplitz, None)
         return stack
 
     def _assemble(
@@ -101,13 +89,17 @@ class Stack:
         toeplitz: bool,
         method: Method | None,
     ) -> None:
-        self.grid, self.layers, self.atoms = grid, layers, grid[0] * grid[1]
-        self._feed, self._given, self._toeplitz = feed, between, toeplitz
-        self.method = (method or fastest_method(grid)) if toeplitz else "dense"
-        self._products: dict[np.dtype, Product] = {}
-        self._matrices: dict[tuple[type, bool], ComplexArray] = {}
-        self.norm = self._spectral_norm()
-        decades = abs(np.log10(self.norm)) * (layers - 1) + (0 if toeplitz else abs(np.log10(abs(feed).max())))
+        self.grid, self.layers, self.atoms, self._feed = grid, layers, grid[0] * grid[1], feed
+        self._distinct: list[Gap] = (
+            [FreeSpace(between, method or fastest_method(grid))]
+            if toeplitz
+            else [Gap(matrix) for matrix in between.reshape(-1, self.atoms, self.atoms)]
+        )
+        self.gaps = tuple(self._distinct[gap % len(self._distinct)] for gap in range(layers - 1))
+        self.method, self._shared = self._distinct[0].method, dict[Any, Any]()
+        norms = [gap.norm for gap in self._distinct]
+        self.norm, self.largest_norm = float(np.prod(np.power(norms, 1 / len(norms)))), max(norms)
+        decades = abs(np.log10(norms)).mean() * (layers - 1) + (0 if toeplitz else abs(np.log10(abs(feed).max())))
         self.fast_dtype: type = np.complex64 if decades < _SINGLE_PRECISION_DECADES else np.complex128
 
     @property
@@ -121,57 +113,54 @@ class Stack:
         return self._feed.copy()
 
     @property
-    def table(self) -> ComplexArray | None:
-        """The entry of W for two atoms that are some rows and columns apart, or None for an own W."""
-        return self._given.copy() if self._toeplitz else None
-
-    def matrix(self, dtype: type, transposed: bool = False) -> ComplexArray:
-        """`W` or its transpose, contiguous and in the given precision. It is shared, and so read-only."""
-        key = dtype, transposed and not self._toeplitz
-        if key not in self._matrices:
-            given: ComplexArray = self._given.astype(dtype)
-            dense = block_toeplitz(given) if self._toeplitz else given
-            self._matrices[key] = frozen(np.ascontiguousarray(dense.T if key[1] else dense))
-        return self._matrices[key]
-
-    @property
     def between(self) -> ComplexArray:
-        """`W`, shape (N, N). It is symmetric, unless it is the user's own."""
+        """`W`, shape (N, N), or (L - 1, N, N) if each gap has its own. It is symmetric, unless it is the user's."""
         return self.matrix(np.complex128).copy()
 
     @property
     def fast_between(self) -> ComplexArray:
-        """`W` in `fast_dtype`."""
+        """`between` in `fast_dtype`."""
         return self.matrix(self.fast_dtype).copy()
 
-    def _spectral_norm(self) -> float:
-        if self.atoms <= _EXACT_NORM_ATOMS:
-            return float(np.linalg.norm(self.between, 2))
+    @property
+    def coupling(self) -> ComplexArray:
+        """The fewest numbers that give every W, flat: the `table`, or else `between`."""
+        return np.concatenate([gap.given.ravel() for gap in self._distinct])
 
-        def gram(vector: ComplexArray) -> ComplexArray:
-            return self.propagate_back(self.propagate(vector.reshape(1, -1)).conj()).conj()
-
-        operator = scipy.sparse.linalg.LinearOperator((self.atoms, self.atoms), gram, dtype=complex)
-        start = np.random.default_rng(0).standard_normal(self.atoms) + 0j
-        largest = scipy.sparse.linalg.eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)
-        return float(np.sqrt(largest[0].real))
+    @property
+    def table(self) -> ComplexArray | None:
+        """The entry of W for two atoms that are some rows and columns apart, or None for an own W."""
+        return self.coupling.reshape(self.grid) if isinstance(self._distinct[0], FreeSpace) else None
 
     @property
     def passive(self) -> bool:
         """False if a pass between layers can create energy."""
-        return self.layers == 1 or self.norm <= PASSIVE_LIMIT
+        return self.layers == 1 or self.largest_norm <= PASSIVE_LIMIT
+
+    def matrices(self, dtype: type, transposed: bool = False) -> ComplexArray:
+        """For kernels: each gap's W or its transpose, or just one that serves them all. Read-only, shape (G, N, N)."""
+        if (dtype, transposed) not in self._shared:
+            each = [gap.matrix(dtype, transposed) for gap in self._distinct]
+            self._shared[dtype, transposed] = frozen(np.stack(each)) if len(each) > 1 else each[0][None]
+        return self._shared[dtype, transposed]
+
+    def matrix(self, dtype: type, transposed: bool = False) -> ComplexArray:
+        """`matrices`, without the first axis if one serves all gaps."""
+        each = self.matrices(dtype, transposed)
+        return each if len(each) > 1 else each[0]
+
+    def _only_gap(self) -> Gap:
+        if len(self._distinct) > 1:
+            raise InputError("each gap of this stack has a W of its own: use stack.gaps[n].across or .back")
+        return self._distinct[0]
 
     def propagate(self, fields: ComplexArray) -> ComplexArray:
-        """Carry each row of `fields` from one layer to the next: `fields @ W^T`."""
-        if self.method == "dense":
-            return fields.dot(self.matrix(fields.dtype.type, True))
-        if fields.dtype not in self._products:
-            self._products[fields.dtype] = PRODUCTS[self.method](self._given.astype(fields.dtype))
-        return self._products[fields.dtype](fields)
+        """`Gap.across`, where one W serves all gaps."""
+        return self._only_gap().across(fields)
 
     def propagate_back(self, probes: ComplexArray) -> ComplexArray:
-        """Carry each row of `probes` from one layer to the one before: `probes @ W`."""
-        return probes.dot(self.matrix(probes.dtype.type)) if self.method == "dense" else self.propagate(probes)
+        """`Gap.back`, where one W serves all gaps."""
+        return self._only_gap().back(probes)
 
     def forward(self, phasors: ComplexArray) -> ComplexArray:
         """The field of each stream as it leaves each layer, shape (L, K, N). The last is X transposed.
@@ -180,17 +169,17 @@ class Stack:
             phasors: The response of every atom, shape (L, N).
         """
         if self.method == "dense":
-            return dense_forward(self._feed, self.matrix(np.complex128, transposed=True), phasors)
+            return dense_forward(self._feed, self.matrices(np.complex128, True), phasors)
         fields = [self._feed * phasors[0]]
-        for layer in phasors[1:]:
-            fields.append(self.propagate(fields[-1]) * layer)
+        for gap, layer in zip(self.gaps, phasors[1:], strict=True):
+            fields.append(gap.across(fields[-1]) * layer)
         return np.stack(fields)
 
     def outputs(self, phasors: ComplexArray) -> ComplexArray:
         """X transposed for each of many configurations (count, L, N). Shape (count, K, N)."""
         fields = self._feed * phasors[:, :1]
-        for layer in range(1, self.layers):
-            fields = self.propagate(fields.reshape(-1, self.atoms)).reshape(fields.shape) * phasors[:, layer, None]
+        for layer, gap in enumerate(self.gaps, 1):
+            fields = gap.across(fields.reshape(-1, self.atoms)).reshape(fields.shape) * phasors[:, layer, None]
         return fields
 
     def backward(self, probes: ComplexArray, phasors: ComplexArray) -> Iterator[tuple[int, ComplexArray]]:
@@ -198,7 +187,41 @@ class Stack:
         for layer in range(self.layers - 1, -1, -1):
             yield layer, probes
             if layer:
-                probes = self.propagate_back(probes * phasors[layer])
+                probes = self.gaps[layer - 1].back(probes * phasors[layer])
+
+    def _real_forms(self, transposed: bool) -> RealArray | None:
+        """What `cascade` takes, or None if the gaps' own products are as fast."""
+        if ("real", transposed) not in self._shared:
+            compiled = self.method == "dense" and self.atoms <= _MOST_COMPILED_ATOMS
+            other = self._shared.get(("real", not transposed)) if self._distinct[0].symmetric else None
+            form = real_form(self.matrices(np.complex128, transposed)) if compiled and other is None else other
+            self._shared["real", transposed] = form
+        return self._shared["real", transposed]
+
+    def forward_into(self, phasors: ComplexArray, waves: ComplexArray) -> None:
+        """`forward` for a batch, in single precision and in place.
+
+        Args:
+            phasors: Shape (batch, L, N).
+            waves: Shape (L + 1, batch, rows, N). The first is given, and arrives at layer 0. Each of the next becomes
+                what arrives at the next layer, and the last what leaves the stack.
+        """
+        if (between := self._real_forms(True)) is not None:
+            return cascade(between, phasors, False, waves)
+        for layer in range(self.layers):
+            leaving = np.multiply(waves[layer], phasors[:, layer, None], out=waves[-1])
+            if layer < len(self.gaps):
+                waves[layer + 1] = self.gaps[layer].across(leaving.reshape(-1, self.atoms)).reshape(leaving.shape)
+        return None
+
+    def backward_into(self, phasors: ComplexArray, waves: ComplexArray) -> None:
+        """`backward` in the same form. The probes are given in `waves[L - 1]`, and `waves[L]` is scratch space."""
+        if (between := self._real_forms(False)) is not None:
+            return cascade(between, phasors, True, waves)
+        for layer in range(self.layers - 1, 0, -1):
+            turned = np.multiply(waves[layer], phasors[:, layer, None], out=waves[-1])
+            waves[layer - 1] = self.gaps[layer - 1].back(turned.reshape(-1, self.atoms)).reshape(turned.shape)
+        return None
 
 
 cached_stack = functools.lru_cache(maxsize=8)(Stack)

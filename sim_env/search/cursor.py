@@ -8,7 +8,8 @@ from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel
 from sim_env.physics.objectives import SIGNAL, SUM_RATE
 from sim_env.physics.rates import LN2
 from sim_env.physics.sensitivity import code_steps, gain_after_turn
-from sim_env.search.guidance import Guidance
+from sim_env.scorer import Scorer
+from sim_env.search import guidance
 
 
 @kernel
@@ -76,11 +77,14 @@ class Cursor:
         typical_change: The mean size of the changes in rate and in signal over the stack, when this sweep began.
     """
 
-    def __init__(self, problem: Guidance, codes: IntArray) -> None:
+    def __init__(self, problem: Scorer, codes: IntArray) -> None:
         self.problem, self.codes, self.layer, self.atom = problem, codes, 0, 0
-        channels, self._steps = problem.channels, code_steps(problem.responses)
+        channels, self._steps = problem.channels, code_steps(problem.atoms.responses)
         self._cross = np.empty((len(channels.bounds) - 1, channels.users), complex)
-        self._reach, self._scale = np.empty(len(self._cross)), channels.scale * problem.coherent_share
+        self._reach, self._scale = (
+            np.empty(len(self._cross)),
+            channels.scale * problem.atoms.errors.coherent_share(problem.stack),
+        )
         self._after = np.empty((len(self._steps), channels.users, channels.users))
         self._begin_sweep()
 
@@ -89,8 +93,8 @@ class Cursor:
         problem = self.problem
         self.score = problem.evaluate(self.codes)
         wave = self.score.wave
-        self._guide = problem.guide(self.score, problem.groups[0])._replace(kind=SUM_RATE)
-        views = problem.code_changes(self.codes, wave, [self._guide, self._guide._replace(kind=SIGNAL)])
+        self._guide = problem.link.guide(self.score, guidance.groups(problem)[0])._replace(kind=SUM_RATE)
+        views = guidance.code_changes(problem, self.codes, wave, [self._guide, self._guide._replace(kind=SIGNAL)])
         self.typical_change = float(abs(views[..., [1, -1]]).mean())
         self._columns = {n: rows.T.copy() for n, rows in problem.stack.backward(problem.channels.factor, wave.phasors)}
         self._leaving, self._responses = wave.fields[0].T.copy(), wave.responses.copy()
@@ -112,8 +116,8 @@ class Cursor:
         if self.atom == self.codes.shape[1]:
             self.layer, self.atom = (self.layer + 1) % len(self.codes), 0
             if self.layer:
-                arriving = self.problem.stack.propagate(np.ascontiguousarray(self._leaving.T))
-                self._leaving = (arriving * self.problem.phasors(self.codes[self.layer])).T.copy()
+                arriving = self.problem.stack.gaps[self.layer - 1].across(np.ascontiguousarray(self._leaving.T))
+                self._leaving = (arriving * self.problem.atoms.phasors(self.codes[self.layer])).T.copy()
             else:
                 self._begin_sweep()
 
@@ -125,7 +129,7 @@ class Cursor:
         self._responses += change[:, None] * self._columns[self.layer][self.atom]
         self.codes = self.codes.copy()
         self.codes[self.layer, self.atom] = (code + shift) % len(self._steps)
-        if problem.coherence < 1:  # the diffuse part is no rank-one update
+        if problem.atoms.errors.scatters:  # the diffuse part is no rank-one update
             self.score = problem.evaluate(self.codes)
         else:
-            self.score = problem.evaluate_wave(self.score.wave._replace(gains=problem.channels.gains(self._responses)))
+            self.score = problem.link.score(self.score.wave._replace(gains=problem.channels.gains(self._responses)))

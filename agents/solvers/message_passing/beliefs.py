@@ -12,7 +12,6 @@ at once. With factors `F_k`, the leaks r are the entries of `F_k x_i` for i ≠ 
 Step 2 takes most of the time and changes slowly, so the caller says when to refresh it.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, squared
 from sim_env.physics.phase_errors import diffuse_gradient
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import ideal_responses
-from sim_env.physics.stack import Stack
 from sim_env.problem import Problem
 
 CONTINUOUS_LEVELS = 64
@@ -60,15 +58,6 @@ class Controls(NamedTuple):
     """The field that draws each atom to its starting code, where switches cost."""
 
 
-@functools.lru_cache(maxsize=8)
-def _real_products(stack: Stack) -> tuple[RealArray, ...]:
-    """W for the way forward and for the way back, or nothing if the stack has a faster product of its own."""
-    if stack.method != "dense":
-        return ()
-    back = kernels.real_form(stack.between)
-    return kernels.real_form(stack.between.T) if stack.table is None else back, back
-
-
 class Beliefs:
     """A distribution over the codes of every atom, for the users that a target gives power.
 
@@ -86,7 +75,7 @@ class Beliefs:
         self.problem, self.served = problem, np.flatnonzero(target.powers)
         self._set_factors(row_tolerance)
         self.aim_at(target)
-        responses = problem.responses if problem.levels else ideal_responses(CONTINUOUS_LEVELS)
+        responses = problem.atoms.responses if problem.atoms.levels else ideal_responses(CONTINUOUS_LEVELS)
         self._responses = responses / abs(responses).max()
         gain = squared(self._responses).round(6)
         self._codes = np.array([self._responses.real, self._responses.imag, gain, gain - 1], np.float32)
@@ -107,7 +96,7 @@ class Beliefs:
         """The strong rows of each served user's factor, scaled to a top eigenvalue of 1."""
         problem, served = self.problem, self.served
         stack, channels = problem.stack, problem.channels
-        self._between, blocks = _real_products(stack), []
+        blocks = []
         most_rows = MAX_LEAKS // (len(served) * (len(served) - 1)) if len(served) > 1 else stack.atoms
         for block in channels.owner[served]:
             energy = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
@@ -126,7 +115,7 @@ class Beliefs:
         feed = stack.feed[served] * np.sqrt(target.powers[served, None])
         fed = float(squared(feed).sum()) / len(served)
         self._arriving[0] = feed / math.sqrt(fed)
-        layer_gain = stack.norm**2 * float(squared(problem.responses).max()) * problem.coherence
+        layer_gain = stack.norm**2 * float(squared(problem.atoms.responses).max()) * problem.atoms.errors.coherence
         self._log_noise = math.log(target.noise / fed) - stack.layers * math.log(layer_gain)
         self._log_noise -= np.log(problem.channels.strongest[served] + 1e-300)
 
@@ -147,22 +136,16 @@ class Beliefs:
 
     def _linearise(self) -> ComplexArray:
         """Step 1: the field arriving at each atom, and each atom's reach to each row. Returns `F x_i`, (S, rows)."""
-        stack, arriving, behind, phasors = self.problem.stack, self._arriving, self._behind, self._phasors
-        if self._between:
-            kernels.cascade(self._between[0], phasors, False, arriving)
-            kernels.cascade(self._between[1], phasors, True, behind)
-        else:
-            for layer in range(1, stack.layers):
-                arriving[layer] = stack.propagate(arriving[layer - 1] * phasors[layer - 1])
-                behind[-2 - layer] = stack.propagate_back(behind[-1 - layer] * phasors[-layer])
-            arriving[-1] = arriving[-2] * phasors[-1]
+        stack, arriving, behind = self.problem.stack, self._arriving, self._behind
+        stack.forward_into(self._phasors[None], arriving[:, None])
+        stack.backward_into(self._phasors[None], behind[:, None])
         return arriving[-1].dot(behind[-2].T)
 
     def _refresh(self, controls: Controls, log_weakening: float) -> None:
         """Step 2, and the slow parts of the field."""
         log_noise = self._log_noise - (1 - controls.noise_relief) * log_weakening
         self.noise = np.exp(np.minimum(np.maximum(log_noise, _LOG_NOISE_RANGE[0]), _LOG_NOISE_RANGE[1]))
-        if controls.anchor or self.problem.coherence < 1:
+        if controls.anchor or self.problem.atoms.errors.scatters:
             self._prior[:] = controls.anchor * self.start
         if not len(self._victim):
             self._stiffness[:] = -controls.signal * self._own_share()
@@ -174,7 +157,7 @@ class Beliefs:
         diagonal = covariance.T.reshape(-1)[:: len(jacobian) + 1]
         leak = self.powers[1] + controls.doubt_share * self.doubt * np.bincount(self._victim, diagonal.real)
         disturbance = controls.leak_share * leak + self.noise
-        if self.problem.coherence < 1:
+        if self.problem.atoms.errors.scatters:
             disturbance += self._scatter(controls, disturbance)
         tolerance = (disturbance / (controls.precision * self._slopes)).astype(np.float32)[self._victim]
         diagonal += _JITTER * diagonal + tolerance
@@ -198,7 +181,7 @@ class Beliefs:
 
     def _scatter(self, controls: Controls, disturbance: RealArray) -> RealArray:
         """What phase errors scatter into each user from the others. Its gradient joins the prior."""
-        stack, coherence = self.problem.stack, self.problem.coherence
+        stack, coherence = self.problem.stack, self.problem.atoms.errors.coherence
         arriving, behind = self._arriving[:-1], self._behind[:-1]
         share = np.float32((1 - coherence) / coherence / stack.norm**2)
         leaking = self._owner != np.arange(len(self.served))[:, None]
@@ -220,6 +203,6 @@ class Beliefs:
 
     def likeliest(self) -> IntArray | RealArray:
         """Each atom's likeliest code, or phase, shape (L, N)."""
-        if self.problem.levels is None:
+        if not self.problem.atoms.discrete:
             return np.arctan2(self.fields[1], self.fields[0], dtype=float).reshape(self.mean.shape)
         return self.logits().argmax(axis=1).reshape(self.mean.shape)

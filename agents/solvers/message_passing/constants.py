@@ -164,9 +164,9 @@ def kind_of(problem: Problem, served: int) -> str:
         return "lone"
     if problem.scenario.code_gains_db:
         return "uneven gains"
-    if problem.coherence < 1:
+    if problem.atoms.errors.scatters:
         return "phase errors"
-    return {2: "1 bit", 4: "2 bits"}.get(problem.levels or 0, "finer")
+    return {2: "1 bit", 4: "2 bits"}.get(problem.atoms.levels or 0, "finer")
 
 
 def blended(short: Any, long: Any, iterations: int) -> Any:

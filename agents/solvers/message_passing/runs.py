@@ -8,23 +8,21 @@ from agents.solvers.message_passing import constants
 from agents.solvers.message_passing.beliefs import Beliefs
 from agents.solvers.message_passing.constants import QUENCH, TRACKING, Schedule
 from sim_env.physics.numerics import IntArray
-from sim_env.physics.objectives import SUM_RATE
-from sim_env.physics.rates import LN2, Target, rate_slopes
+from sim_env.physics.rates import Target
 from sim_env.problem import Problem, Score
+from sim_env.search import guidance
 
 
 def group_target(problem: Problem, group: IntArray) -> Target:
     """A group at equal powers, with each user's slope `c_k = w_k SNR_k / (1 + SNR_k)` scaled to a mean of 1."""
-    snr = problem.group_guess.alone / len(group) ** 2
-    slopes = problem.weights * snr / (1 + snr)
-    return problem.equal_target(group)._replace(weights=slopes / (slopes[group].mean() or 1.0))
+    snr = guidance.group_guess(problem).alone / len(group) ** 2
+    slopes = problem.link.weights * snr / (1 + snr)
+    return problem.link.equal_target(group)._replace(weights=slopes / (slopes[group].mean() or 1.0))
 
 
 def tangent(problem: Problem, score: Score) -> Target:
-    """A score's powers, with the objective's slope `c_k` in each served user's `ln SINR`, scaled to a mean of 1."""
-    smooth = problem.smooth_target(score)
-    slopes = rate_slopes(smooth.kind, smooth.weights, score.user_rates) * -np.expm1(-LN2 * score.user_rates)
-    return Target(SUM_RATE, slopes / (slopes[score.powers > 0].mean() or 1.0), score.powers, problem.noise)
+    """`Link.tangent`."""
+    return problem.link.tangent(score)
 
 
 class Run:
@@ -48,7 +46,7 @@ class Run:
         self.schedule, self.iterations, self.done = schedule.fitted_to(problem, served), iterations, 0
         self._interval = round(constants.blended(*constants.REFRESH_INTERVAL, iterations))
         if isinstance(start, np.ndarray):
-            phasors = problem.phasors(start) / abs(problem.responses).max()
+            phasors = problem.atoms.phasors(start) / abs(problem.atoms.responses).max()
             self._switch_cost = problem.scenario.switch_cost
         else:
             phasors, self._switch_cost = np.exp(2j * np.pi * start.random(problem.shape)), 0.0
@@ -100,7 +98,7 @@ def serve(annealer: Annealer, group: IntArray, iterations: int, schedule: Schedu
     """One whole run for a group at equal powers. Its codes are offered to the annealer's record."""
     problem = annealer.problem
     found = Run(problem, group_target(problem, group), iterations, annealer.rng, schedule).finish()
-    return annealer.offer(quench(annealer, problem.equal_target(group), found, iterations))
+    return annealer.offer(quench(annealer, problem.link.equal_target(group), found, iterations))
 
 
 def follow(
@@ -128,7 +126,7 @@ def track(
     cost = problem.scenario.switch_cost
     annealer = quencher(record, rng, cost * TRACKING.cost_share)
     followed = follow(problem, tangent(problem, score), today, iterations, schedule)
-    codes = quench(annealer, problem.smooth_target(score), followed, iterations)
+    codes = quench(annealer, problem.link.smooth_target(score), followed, iterations)
     followed = np.where(codes == annealer.start, today, annealer.configuration_of(codes))
     best, best_value = today, score.objective
     for option, share in ((followed, TRACKING.cost_share), (fresh, TRACKING.fresh_cost_share)):

@@ -10,8 +10,8 @@ from agents.solvers.message_passing import runs
 from agents.solvers.message_passing.constants import FAIR, GROUP_RULES, RACE, SHORT, TRACKING, blended
 from sim_env.errors import require_real
 from sim_env.physics.numerics import IntArray, SmallMatrices
-from sim_env.physics.objectives import SUM_RATE
 from sim_env.problem import Problem
+from sim_env.search import guidance
 from sim_env.search.grouping import REFERENCE_ATOMS
 
 
@@ -26,7 +26,7 @@ def plan_rounds(budget: int) -> list[tuple[int, int]]:
 
 def race(annealer: Annealer, budget: int) -> None:
     """Short runs for many groups, and longer ones for those that the results and the rule of thumb favour."""
-    guess, rounds = annealer.problem.group_guess, plan_rounds(budget)
+    guess, rounds = guidance.group_guess(annealer.problem), plan_rounds(budget)
     members, by_long_runs = guess.ranked(GROUP_RULES["long"])
     by_short_runs = guess.values(members, GROUP_RULES["short"])
 
@@ -47,7 +47,7 @@ def race(annealer: Annealer, budget: int) -> None:
 def anneal_groups(annealer: Annealer, sweeps: int) -> None:
     """Where noise limits the rates, nulls matter little and sweeps do better: a short race from the best codes."""
     record, short = annealer.record, max(2, sweeps // (2 * RACE.weak_groups))
-    start, groups = annealer.codes_of(record.configuration), annealer.problem.groups[: RACE.weak_groups]
+    start, groups = annealer.codes_of(record.configuration), guidance.groups(annealer.problem)[: RACE.weak_groups]
     for group in groups:
         annealer.serve_group(group, start, short, RACE.weak_heat, RACE.weak_heat)
     best = annealer.codes_of(record.configuration)
@@ -59,13 +59,13 @@ def serve_everyone(annealer: Annealer, budget: int) -> None:
     which the users' slopes and powers move towards the scorer's.
     """
     problem, length = annealer.problem, max(2, round(budget * FAIR.iteration_share))
-    target = runs.group_target(problem, problem.groups[0])
+    target = runs.group_target(problem, guidance.groups(problem)[0])
     annealer.record.offer(runs.Run(problem, target, length, annealer.rng).finish())
     run = runs.Run(problem, target, length, annealer.rng)
     run.schedule = run.schedule._replace(leak_share=FAIR.leak_share)
     run.advance(round(FAIR.patience * length))
     while not run.over:
-        score = problem.evaluate_wave(problem.trace(run.beliefs.soft_phasors(), exact=False))
+        score = problem.link.score(problem.trace(run.beliefs.soft_phasors(), exact=False))
         target = blend(target, runs.tangent(problem, score), FAIR.step)
         run.beliefs.aim_at(target)
         run.advance(FAIR.interval)
@@ -75,11 +75,11 @@ def serve_everyone(annealer: Annealer, budget: int) -> None:
 def reprice(annealer: Annealer, rounds: int) -> None:
     """Cold sweeps from the best codes, with the users' prices and powers brought up to date between them."""
     problem, record = annealer.problem, annealer.record
-    codes, target = annealer.codes_of(record.configuration), problem.smooth_target(record.score)
+    codes, target = annealer.codes_of(record.configuration), problem.link.smooth_target(record.score)
     slope = 1 / (1 + float(record.score.user_rates.mean()))
     for heat in slope * np.geomspace(*FAIR.repricing_heat, rounds):
         annealer.sweep(target, codes, np.array([heat]), np.zeros(1))
-        target = blend(target, problem.smooth_target(annealer.offer(codes)), FAIR.step)
+        target = blend(target, problem.link.smooth_target(annealer.offer(codes)), FAIR.step)
 
 
 class MessagePassing(Solver):
@@ -109,8 +109,8 @@ class MessagePassing(Solver):
         if warm:
             target = runs.tangent(problem, record.score)
             found = runs.follow(problem, target, record.configuration, min(budget, SHORT), anchored=False)
-            annealer.offer(runs.quench(annealer, problem.smooth_target(record.score), found, SHORT))
-        if problem.kind == SUM_RATE:
+            annealer.offer(runs.quench(annealer, problem.link.smooth_target(record.score), found, SHORT))
+        if problem.link.selects_users:
             race(annealer, budget)
         else:
             serve_everyone(annealer, budget)
@@ -121,9 +121,9 @@ class MessagePassing(Solver):
         """Hand the best so far to whatever does better from there."""
         problem, record = annealer.problem, annealer.record
         codes, served = annealer.codes_of(record.configuration), np.flatnonzero(record.score.powers)
-        if problem.levels is None:
+        if not problem.atoms.discrete:
             record.offer(polish(problem, record.configuration, self._scaled(problem, RACE.polish_iterations)))
-        elif problem.kind != SUM_RATE:
+        elif not problem.link.selects_users:
             annealer.serve_everyone(codes, self._scaled(problem, FAIR.sweeps), FAIR.heat)
             reprice(annealer, self._scaled(problem, FAIR.repricings))
         elif record.score.user_rates.sum() < RACE.weak_rate * len(served) and problem.upper_bound() is None:
@@ -131,7 +131,7 @@ class MessagePassing(Solver):
         elif len(served) == 1:
             annealer.serve_group(served, codes, self._scaled(problem, RACE.annealing_sweeps))
         elif (length := self._scaled(problem, RACE.iterations)) > RACE.longest_run:
-            annealer.offer(runs.quench(annealer, problem.target(record.score), record.configuration, length))
+            annealer.offer(runs.quench(annealer, problem.link.target(record.score), record.configuration, length))
 
     def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
         """Follow today's users from today's codes, or start afresh for the best group if that pays for its switches."""
@@ -143,8 +143,8 @@ class MessagePassing(Solver):
 
     def _challenger(self, problem: Problem, objective: float) -> IntArray | None:
         """One of the most promising groups, if the rule of thumb gives it a chance against today's objective."""
-        if problem.kind != SUM_RATE:
+        if not problem.link.selects_users:
             return None
-        members, values = problem.group_guess.ranked(GROUP_RULES["long"])
+        members, values = guidance.group_guess(problem).ranked(GROUP_RULES["long"])
         index = self.rng.integers(min(TRACKING.challengers, len(members)))
         return members[index].nonzero()[0] if values[index] > objective else None

@@ -163,3 +163,20 @@ def test_bad_agents_are_refused(name, cause):
 def test_an_unbound_solver_says_how_to_bind_it():
     with pytest.raises(InputError, match="bind"):
         agents.make("anneal").predict(gym.make("SIM-Downlink-v0").reset()[0])
+
+
+@pytest.mark.parametrize("error", [0, 10])
+def test_layers_that_are_renumbered_by_their_gaps_give_the_same_rates(small, error):
+    """A gap of its own may turn each atom by a whole code, which the codes behind it undo."""
+    plain = Problem.draw(small.replace(layers=4, phase_error_deg=error), 0)
+    turns = np.random.default_rng(0).integers(4, size=(4, 12)) * (np.arange(4) > 0)[:, None]
+    own = (1j ** turns[1:, :, None] * plain.stack.between, plain.stack.feed.T)
+    turned, start = Problem(plain.scenario.replace(stack=own), plain.channels), np.zeros((4, 12), int)
+    for name in ("wmmse-admm-plain:iterations=2", "gradient:starts=1:iterations=6", "anneal:effort=0.001", "greedy"):
+        pairs = (plain, start), (turned, -turns % 4)
+        ours, theirs = (agents.make(name, 0).solve(*pair).history for pair in pairs)
+        np.testing.assert_allclose(ours[:2], theirs[:2], rtol=1e-4, err_msg=name)
+    env = gym.make("SIM-Downlink-Atom-v0", scenario=turned.scenario)
+    env.reset(seed=0)
+    info = [env.step(1)[4] for _ in range(40)][-1]
+    assert info["sum_rate"] == pytest.approx(env.unwrapped.problem.score(env.unwrapped.episode.configuration).sum_rate)

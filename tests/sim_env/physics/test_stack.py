@@ -4,7 +4,8 @@ import math
 import numpy as np
 import pytest
 
-from sim_env import PhysicsWarning, Problem, Scenario
+from sim_env import InputError, PhysicsWarning, Problem, Scenario, csi
+from sim_env.episode import Episode
 from sim_env.physics.stack import Stack
 
 
@@ -48,3 +49,41 @@ def test_a_large_stack_uses_a_fast_product_and_knows_its_norm(grid, method):
 def test_a_stack_that_creates_energy_warns(settings, norm):
     with pytest.warns(PhysicsWarning, match=f"not passive.*{norm}"):
         Problem.draw(Scenario(atoms=100, **settings), 0)
+
+
+@pytest.fixture
+def uneven(small):
+    """A problem whose three gaps have three matrices, none of them symmetric."""
+    rng = np.random.default_rng(0)
+    gaps = np.linalg.qr(rng.standard_normal((3, 12, 24)).view(complex))[0] * np.array([1, 0.5, 0.8])[:, None, None]
+    return Problem.draw(small.replace(layers=4, stack=(gaps, rng.standard_normal((12, 6)).view(complex) / 5)), 0)
+
+
+def test_each_gap_may_have_its_own_matrix(uneven):
+    gaps, field = uneven.scenario.stack.matrices()
+    codes = uneven.random_configuration(np.random.default_rng(0))
+    for layer, gap in enumerate([*gaps, np.eye(12)]):
+        field = gap @ (1j ** codes[layer, :, None] * field)
+    wanted, score = np.einsum("ni,knm,mi->ki", field.conj(), uneven.covariances, field).real, uneven.evaluate(codes)
+    np.testing.assert_allclose(score.wave.gains, wanted)
+    np.testing.assert_array_equal(uneven.stack.between, gaps)
+    assert (uneven.stack.norm, uneven.stack.largest_norm) == pytest.approx((0.4 ** (1 / 3), 1))
+    seen = Episode(Problem(uneven.scenario.replace(csi=True), uneven.channels), None, codes).observe()
+    assert csi.problem_of(seen).score(codes).sum_rate == pytest.approx(score.objective, rel=1e-4)
+    with pytest.raises(InputError, match="--layers 4"):
+        uneven.scenario.replace(layers=3)
+
+
+@pytest.mark.parametrize("method", ["own", "dense", "hartley"])
+def test_the_passes_in_place_equal_the_plain_ones(uneven, method):
+    stack = uneven.stack if method == "own" else Stack((3, 4), 4, 3, method=method)
+    phasors = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 4, 12))).astype(np.complex64)
+    arriving, behind = np.zeros((2, 5, 2, 3, 12), np.complex64)
+    arriving[0] = behind[3] = stack.feed
+    stack.forward_into(phasors, arriving)
+    stack.backward_into(phasors, behind)
+    for run, each in enumerate(phasors.astype(complex)):
+        np.testing.assert_allclose(arriving[:4, run] * each[:, None], stack.forward(each), atol=1e-6)
+        np.testing.assert_allclose(arriving[4, run], stack.outputs(each[None])[0], atol=1e-6)
+        for layer, rows in stack.backward(stack.feed, each):
+            np.testing.assert_allclose(behind[layer, run], rows, atol=1e-6)

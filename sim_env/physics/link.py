@@ -1,0 +1,126 @@
+"""The link: from the mean gains to the best powers, the rates, the objective's value and its slopes.
+
+A `Target` is the objective at fixed powers, in the form that the kernels take.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sim_env.physics import power, rates
+from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.objectives import MAX_MIN, PROPORTIONAL_FAIR, RATE_FLOOR, SUM_RATE, utility
+from sim_env.physics.rates import LN2, Target
+from sim_env.physics.sensitivity import Wave
+
+
+class Score(NamedTuple):
+    """A configuration's forward pass, with the best powers for it and what they achieve."""
+
+    wave: Wave
+    powers: RealArray
+    user_rates: RealArray
+    objective: float
+
+
+class Link:
+    """Any objective `Σ w_k worth(rate_k)` that is concave in the log powers, and so serves everyone.
+
+    Attributes:
+        kind, weights: The objective, as the kernels know it.
+        budget, noise: Powers in watts.
+    """
+
+    selects_users = False
+    """Whether it can pay to leave users out. Searches then choose a group."""
+
+    def __init__(self, kind: int, weights: RealArray, budget: float, noise: float) -> None:
+        self.kind, self.weights, self.budget, self.noise = kind, weights, budget, noise
+
+    def score(self, wave: Wave, powers: RealArray | None = None) -> Score:
+        """What a forward pass achieves, at the best powers unless they are given."""
+        if powers is None:
+            powers = power.allocate_power(self.kind, self.weights, wave.gains, self.budget, self.noise)
+        user_rates = rates.user_rates(wave.gains, powers, self.noise)
+        return Score(wave, powers, user_rates, utility(self.kind, self.weights, user_rates))
+
+    def value(self, user_rates: RealArray) -> float:
+        """The objective at these rates."""
+        return utility(self.kind, self.weights, user_rates)
+
+    def equal_target(self, group: IntArray) -> Target:
+        """The objective with the budget split equally over a group of users."""
+        powers = np.zeros(len(self.weights))
+        powers[group] = self.budget / len(group)
+        return Target(self.kind, self.weights, powers, self.noise)
+
+    @functools.cached_property
+    def everyone(self) -> Target:
+        """The objective with the budget split equally over all users."""
+        return self.equal_target(np.arange(len(self.weights)))
+
+    def opening_target(self, group: IntArray) -> Target:
+        """A smooth `equal_target`, for a search that has no codes yet."""
+        return self.equal_target(group)._replace(kind=PROPORTIONAL_FAIR)
+
+    def target(self, score: Score) -> Target:
+        """The objective at a score's powers."""
+        return Target(self.kind, self.weights, score.powers, self.noise)
+
+    def smooth_target(self, score: Score) -> Target:
+        """A smooth target at a score's powers whose gradient points where the objective's does.
+
+        It is proportional fairness, weighted by the objective's slope in each `ln(rate)`.
+        """
+        if self.kind == PROPORTIONAL_FAIR:
+            return self.target(score)
+        slopes = rates.rate_slopes(self.kind, self.weights, score.user_rates) * score.user_rates
+        return Target(PROPORTIONAL_FAIR, slopes / (slopes.mean() or 1.0), score.powers, self.noise)
+
+    def guide(self, score: Score, group: IntArray) -> Target:
+        """A weighted sum rate whose ascent leads to serving a group well. Its weights average 1.
+
+        Here everyone is served, and it is the objective's tangent.
+        """
+        slopes = self.smooth_target(score).weights * (score.powers > 0) / (score.user_rates + RATE_FLOOR)
+        return Target(SUM_RATE, slopes / (slopes.mean() or 1.0), score.powers, self.noise)
+
+    def tangent(self, score: Score) -> Target:
+        """A score's powers, with the objective's slope in each served user's `ln SINR`, scaled to a mean of 1."""
+        smooth = self.smooth_target(score)
+        slopes = rates.rate_slopes(smooth.kind, smooth.weights, score.user_rates) * -np.expm1(-LN2 * score.user_rates)
+        return Target(SUM_RATE, slopes / (slopes[score.powers > 0].mean() or 1.0), score.powers, self.noise)
+
+
+class SumRate(Link):
+    """The weighted sum rate."""
+
+    selects_users = True
+
+    def opening_target(self, group: IntArray) -> Target:
+        return self.equal_target(group)
+
+    def smooth_target(self, score: Score) -> Target:
+        return self.target(score)
+
+    @functools.cached_property
+    def _relative_weights(self) -> RealArray:
+        return self.weights / self.weights.mean()
+
+    def guide(self, score: Score, group: IntArray) -> Target:
+        """The group shares the power equally."""
+        return self.equal_target(group)._replace(weights=self._relative_weights)
+
+
+class MaxMin(Link):
+    """The worst user's rate."""
+
+    def smooth_target(self, score: Score) -> Target:
+        """At balanced powers every user is the worst, and almost any change lowers the minimum. Prices weigh them."""
+        prices = power.max_min_prices(score.wave.gains * (self.budget / self.noise), score.powers / self.budget)
+        return Target(PROPORTIONAL_FAIR, prices * len(prices), score.powers, self.noise)
+
+
+LINKS: dict[int, type[Link]] = {SUM_RATE: SumRate, MAX_MIN: MaxMin}
+"""For the kinds of objective that need more than `Link`."""
