@@ -9,11 +9,11 @@ from agents.evaluation.results import Results, load_results
 from agents.evaluation.runner import evaluate
 from agents.learning import training
 from agents.learning.plan import Training
-from agents.learning.policy import Policy
 from agents.learning.training import train
+from agents.policies import Policy
 from agents.registry import make
 from agents.runs import folders, grids, workers
-from sim_env.moved import keep_importable
+from sim_env.moved import keep_importable, redirect
 
 __all__ = [
     "Agent",
@@ -31,3 +31,13 @@ __all__ = [
 ]
 
 keep_importable(__name__, folders, grids, training, workers)
+redirect(
+    "agents.learning",
+    **{
+        name: f"agents.per_atom.{name}" for name in ("atom_features", "features", "network", "practice", "sb3_policies")
+    },
+    belief_policy="agents.belief.policy",
+    belief_training="agents.belief.practice",
+    normalisation="agents.runs.normalisation",
+    policy="agents.policies",
+)

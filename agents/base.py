@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from sim_env.code_order import CodeOrder, code_order, rising
-from sim_env.episode import Episode
+from agents.abilities import Abilities
+from sim_env.envs.code_order import CodeOrder, code_order
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import Observation
 from sim_env.errors import InputError, require_whole, resolve_name
-from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem, Score, Solution, action_of
 from sim_env.scenario import Scenario
@@ -46,13 +47,22 @@ def _ranked(problem: Problem, order: CodeOrder, start: Any) -> Any:
     return None if start is None else order.ranks[problem.checked(getattr(start, "codes", start))]
 
 
+class _Ability:
+    """Reads one of an agent's `abilities`. A subclass may also set a plain value in its place."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, agent: Any, owner: Any) -> Any:
+        return getattr((agent or owner).abilities, self._name)
+
+
 class Agent(abc.ABC):
     """Chooses codes. With a seed, the same problem always gives the same solution."""
 
-    assumes_ideal = False
-    """Whether the method knows ideal atoms only. It then solves the ideal system."""
-    assumes_rising = False
-    """Whether the method takes the next code for the next phase. It then gets the codes renumbered in that order."""
+    abilities = Abilities()
+    assumes_ideal: Any = _Ability()
+    needs: Any = _Ability()
 
     def __init__(self, seed: int | None = None) -> None:
         self.seed = None if seed is None else require_whole("seed", seed, 0, MAX_SEED)
@@ -72,16 +82,17 @@ class Agent(abc.ABC):
         plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str) and k[0] != "_"}
         return {key: value for key, value in plain.items() if key != "seed"}
 
-    def check(self, scenario: Scenario) -> None:  # noqa: B027
+    def check(self, scenario: Scenario) -> None:
         """Raise an `InputError` if this agent cannot serve the scenario."""
+        self.abilities.require(type(self).__name__, scenario)
 
     def optimises(self, scenario: Scenario) -> bool:
         """Whether this agent aims at the scenario's objective. It is scored by it either way."""
-        return True
+        return scenario.objective in self.abilities.objectives
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The scenario's hardware flaws that this agent was not made or trained for. It is scored with them."""
-        return rising(scenario).flaws if self.assumes_ideal else ()
+        return self.abilities._replace(assumes_ideal=self.assumes_ideal).ignores(scenario)
 
     def bind(self, env: Any) -> Self:
         """Attach the env that `predict` will act in: a single one, the native vector env, or a sync vector env."""
@@ -109,7 +120,7 @@ class Agent(abc.ABC):
         return dataclasses.replace(problem.score(order.codes[found.configuration]), history=found.history)
 
     def _order_for(self, scenario: Scenario) -> CodeOrder | None:
-        return code_order(scenario) if self.assumes_rising else None
+        return code_order(scenario) if self.abilities.assumes_rising else None
 
     def _solve(self, problem: Problem, start: Any) -> Solution:
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.

@@ -12,8 +12,8 @@ from typing import Any
 
 from agents.base import Agent
 from agents.belief.agent import BeliefGreedy
-from agents.learning.belief_policy import BeliefPolicy
-from agents.learning.policy import SHIPPED, FirstShippedPpo, Policy, ShippedPpo, load_policy, shipped_imitation
+from agents.belief.policy import BeliefPolicy
+from agents.policies import SHIPPED, FirstShippedPpo, Policy, ShippedPpo, load_policy, shipped_imitation
 from agents.solvers.anneal import Anneal
 from agents.solvers.gradient import Gradient
 from agents.solvers.greedy import Greedy

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.abilities import Abilities
 from agents.base import Agent, Record
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import Observation, checked_action
 from sim_env.errors import InputError, require_whole
-from sim_env.observation import Observation, checked_action
 from sim_env.scenario import MAX_STEPS
 
 
@@ -20,8 +21,7 @@ class SteppingAgent(Agent):
         steps: Length of that episode. By default, and always in an env, the scenario's `episode_steps`.
     """
 
-    needs: tuple[str, ...] = ("sensitivity",)
-    """The settings that must be on for the observation to hold what it reads."""
+    abilities = Abilities(needs=("sensitivity",))
 
     def __init__(self, seed: int | None = None, steps: int | None = None) -> None:
         super().__init__(seed)

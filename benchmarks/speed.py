@@ -28,7 +28,7 @@ from threadpoolctl import threadpool_limits
 import agents
 from benchmarks.plain import PlainSystem
 from sim_env import PhysicsWarning, Problem, Scenario
-from sim_env.atom_env import ATOM_ENV_ID
+from sim_env.envs.atom_env import ATOM_ENV_ID
 from sim_env.physics.compiler import Stopwatch
 from sim_env.physics.stack import Stack
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from agents.solvers.greedy import RULES, Greedy, Rule
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario, named_scenario
 

@@ -20,7 +20,7 @@ from agents.solvers.message_passing import constants, runs
 from agents.solvers.message_passing.constants import GROUP_RULES, LONG, SCHEDULES, SHORT, TUNED_FILE, Schedule
 from benchmarks.tuning import store, tune
 from sim_env import PhysicsWarning, Problem, Scenario, named_scenario
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
 from sim_env.search import guidance
 from sim_env.search.grouping import GroupRule

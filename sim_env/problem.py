@@ -7,6 +7,7 @@ import numpy as np
 
 from sim_env import users
 from sim_env.errors import InputError, require_array, require_whole
+from sim_env.memory import require_matrices
 from sim_env.physics import rates
 from sim_env.physics.channels import Channels
 from sim_env.physics.link import Score
@@ -67,6 +68,7 @@ class Problem(Guidance):
     @property
     def covariances(self) -> ComplexArray:
         """`R_k`, path loss included, shape (K, N, N)."""
+        require_matrices("the covariances", self.scenario, 2 * self.scenario.users, "read their factors in .channels")
         return self.channels.covariances
 
     def copy(self) -> "Problem":

@@ -16,7 +16,7 @@ from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
 from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.physics.own_stack import OwnStack
 
-MAX_ATOMS = 4096
+MAX_ATOMS = 16_384
 MAX_LAYERS = 32
 MAX_USERS = 64
 MAX_BITS = 8
@@ -294,6 +294,15 @@ def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
 
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(Scenario))
+GROUPS = {
+    "stack": "atoms layers bits atom_pitch atom_size thickness layer_loss_db propagation stack",
+    "radio": "power_dbm noise_dbm path_gain_db path_loss_exponent",
+    "users": "users channel min_distance_m max_distance_m half_sector_deg spread_deg height_m rician_factor speed_mps",
+    "objective": "objective weights switch_cost",
+    "episode": "episode_steps step_seconds sensitivity csi csi_rank",
+    "flaws": " ".join(FLAWS),
+}
+"""The settings as the commands' help and the docs list them."""
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "SIM-Downlink-v0": {},

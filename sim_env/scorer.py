@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sim_env.errors import PhysicsWarning
+from sim_env.memory import require_matrices
 from sim_env.moved import answers_for
 from sim_env.physics import objectives
 from sim_env.physics.atoms import Atoms, ContinuousAtoms, MeasuredAtoms
@@ -18,6 +19,8 @@ from sim_env.physics.sensitivity import CHANGE_TOLERANCE, Wave, trace
 from sim_env.physics.stack import Stack, cached_stack
 from sim_env.scenario import Scenario
 from sim_env.solution import Solution
+
+_ERROR_MATRICES = 4  # that the exact mean over phase errors takes
 
 
 def stack_of(scenario: Scenario) -> Stack:
@@ -46,6 +49,7 @@ def _energy_source(s: Scenario, stack: Stack) -> str | None:
 
 def atoms_of(scenario: Scenario) -> Atoms:
     """The scenario's atoms."""
+    require_matrices("phase_error_deg", scenario, _ERROR_MATRICES * bool(scenario.phase_error_deg), "use fewer atoms")
     errors = PhaseErrors(scenario.phase_error_deg) if scenario.phase_error_deg else Exact()
     if scenario.code_gains_db or scenario.code_phases_deg:
         return MeasuredAtoms(scenario.code_responses, scenario.code_phases, errors)

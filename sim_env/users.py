@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from sim_env.errors import InputError, require_array
+from sim_env.memory import require_matrices
 from sim_env.physics import scattering
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import RealArray
 from sim_env.scenario import Scenario
+
+_ISOTROPIC_MATRICES = 4  # while its covariance is factored
 
 
 def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
@@ -42,6 +45,7 @@ def channels_at(scenario: Scenario, positions: RealArray) -> Channels:
     distances, azimuths = positions.T
     gains = path_gains(scenario, distances)
     if scenario.channel == "isotropic":
+        require_matrices("the isotropic channel", scenario, _ISOTROPIC_MATRICES, "use channel='sector'")
         return scattering.isotropic(scenario.grid, scenario.atom_pitch, gains)
     return scattering.sector(
         scenario.grid,

@@ -10,6 +10,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.io
 from packaging.requirements import Requirement
@@ -17,18 +18,20 @@ from packaging.requirements import Requirement
 import sim_env
 from agents.cli import evaluate, train
 from benchmarks import tables
+from sim_env.scenario import GROUPS, SETTINGS
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "sim_env.errors",
     "sim_env.physics",
     "sim_env",
-    ("agents.base", "agents.stepping", "agents.runs"),
+    "sim_env.envs",
+    ("agents.abilities", "agents.base", "agents.stepping", "agents.runs"),
     "agents.solvers",
-    "agents.belief",
-    ("agents.learning", "agents.sb3"),
+    ("agents.belief", "agents.per_atom"),
+    "agents.policies",
     "agents.registry",
-    "agents.learning.training",
+    ("agents.learning", "agents.sb3"),
     "agents.evaluation",
     "agents.cli",
 ]
@@ -60,9 +63,9 @@ def test_imports_run_one_way():
     for module, imported in graph.items():
         assert all(layer_of(other) <= layer_of(module) for other in imported & graph.keys()), module
         libraries = {name.split(".")[0] for name in imported}
-        if not module.startswith("agents.learning"):
+        if not module.startswith(("agents.learning", "agents.per_atom.sb3_policies", "agents.belief.practice")):
             assert not libraries & {"torch", "stable_baselines3"}, module
-        if module.startswith("sim_env.physics"):
+        if module.startswith("sim_env") and not module.startswith("sim_env.envs"):
             assert "gymnasium" not in libraries, module
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph) > 40  # raises on a circle
 
@@ -135,3 +138,18 @@ def test_the_sdr_extra_admits_no_scs_that_was_built_for_numpy_1():
     extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["sdr"]
     (scs,) = (each for each in map(Requirement, extra) if each.name == "scs")
     assert "3.2.4" not in scs.specifier and "3.2.7" in scs.specifier
+
+
+def test_each_setting_is_in_one_group_and_in_the_docs():
+    assert sorted(" ".join(GROUPS.values()).split()) == sorted(SETTINGS)
+    assert [name for name in SETTINGS if f"`{name}`" not in (ROOT / "docs/env.md").read_text(encoding="utf-8")] == []
+
+
+def test_a_problem_shows_its_documented_names_only(problem):
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in dir(problem) if name[0] != "_" and f".{name}" not in text] == []
+    before = problem.score(
+        codes := problem.nearest(problem.phases(problem.random_configuration(np.random.default_rng(0))))
+    )
+    problem.noise *= 1000  # as a program of release 0.2 may
+    assert problem.score(codes).sum_rate < before.sum_rate and len(problem.groups) == 7

@@ -1,1 +1,1 @@
-"""Message passing carried from step to step by an agent that sees only the observation."""
+"""The belief agents: message passing from step to step, its untrained control, and the policy that steers it."""

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from agents.abilities import Abilities
 from agents.belief.rule import USUAL_ITERATIONS, Rule
 from agents.belief.search import BeliefSearch, Steering
 from agents.stepping import SteppingAgent
+from sim_env.envs.observation import Observation
 from sim_env.errors import InputError, require_whole
-from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
-from sim_env.scenario import Scenario
 
 _NEEDS_CODES = "the belief agents choose codes, and cannot serve bits=None; message-passing can"
 
@@ -24,18 +24,13 @@ class BeliefGreedy(SteppingAgent):
         iterations: Of message passing, for each step of the episode.
     """
 
-    needs = (*SteppingAgent.needs, "csi")
+    abilities = Abilities(refuses_continuous=_NEEDS_CODES, needs=("sensitivity", "csi"))
     rule: Rule | None = None
     """In place of the tuned one."""
 
     def __init__(self, seed: int | None = None, steps: int | None = None, iterations: int = USUAL_ITERATIONS) -> None:
         super().__init__(seed, steps)
         self.iterations = require_whole("iterations", iterations, 1, 10**4)
-
-    def check(self, scenario: Scenario) -> None:
-        """It needs codes."""
-        if scenario.bits is None:
-            raise InputError(_NEEDS_CODES)
 
     def decide(self, search: BeliefSearch, seen: Observation) -> tuple[Steering, int]:
         """No steering, and the group that the rule expects most of."""

@@ -15,8 +15,8 @@ from agents.belief.candidates import Candidates
 from agents.belief.rule import LONE_POLISH_SHARE, LONE_RUN_LENGTH, TRACKING_FACTOR, Rule, rule_for
 from agents.solvers.message_passing import runs
 from agents.solvers.message_passing.constants import SCHEDULES, TRACKING, Schedule, kind_of, schedule_of
-from sim_env import csi
-from sim_env.observation import Observation
+from sim_env.envs import csi
+from sim_env.envs.observation import Observation
 from sim_env.physics.numerics import IntArray, RealArray
 from sim_env.physics.rates import user_rates
 

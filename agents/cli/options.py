@@ -18,7 +18,7 @@ from sim_env.errors import InputError, resolve_name
 from sim_env.files.channels import Drops, load_channels
 from sim_env.files.scenarios import read_settings
 from sim_env.files.stacks import load_stack
-from sim_env.scenario import SETTINGS, Scenario, named_scenario
+from sim_env.scenario import GROUPS, SETTINGS, Scenario, named_scenario
 
 _LISTS = ("weights", "code_gains_db", "code_phases_deg")
 
@@ -80,22 +80,27 @@ _TRUE_OR_FALSE: Any = tyro.constructors.PrimitiveConstructorSpec(
 )
 
 
+_WORDS: Any = tyro.constructors.PrimitiveConstructorSpec(
+    nargs="*",
+    metavar="VALUE",
+    instance_from_str=lambda words: " ".join(words) or "true",
+    is_instance=lambda value: True,
+    str_from_instance=lambda value: [str(value)],
+)
+
+
 def _scenario_flags() -> type:
-    """A dataclass with a flag for each `Scenario` field, which stays None unless it is given."""
+    """A dataclass of the `GROUPS`, with a flag for each `Scenario` field, which stays None unless it is given."""
     body = ast.parse(inspect.getsource(Scenario)).body[0].body  # type: ignore[attr-defined]
     helps = {a.target.id: b.value.value for a, b in itertools.pairwise(body) if isinstance(a, ast.AnnAssign)}  # type: ignore[union-attr]
-    fields = []
-    for setting in dataclasses.fields(Scenario):
-        words: Any = tyro.constructors.PrimitiveConstructorSpec(
-            nargs="*",
-            metavar="VALUE",
-            instance_from_str=lambda words: " ".join(words) or "true",
-            is_instance=lambda value: True,
-            str_from_instance=lambda value: [str(value)],
-        )
-        flag = tyro.conf.arg(help=helps[setting.name], help_behavior_hint=f"(usually {setting.default})")
-        fields.append((setting.name, Annotated[str | None, words, flag], None))
-    return dataclasses.make_dataclass("Settings", fields, namespace={"__doc__": "These override --env and --scenario."})
+
+    def flag(name: str) -> tuple[str, Any, None]:
+        about = tyro.conf.arg(help=helps[name], help_behavior_hint=f"(usually {getattr(Scenario, name)})")
+        return name, Annotated[str | None, _WORDS, about], None
+
+    about = {"__doc__": "These override --env and --scenario."}
+    groups = {k: dataclasses.make_dataclass(k, map(flag, v.split()), namespace=about) for k, v in GROUPS.items()}
+    return dataclasses.make_dataclass("Settings", [(k, v, field(default_factory=v)) for k, v in groups.items()])
 
 
 if TYPE_CHECKING:
@@ -147,7 +152,8 @@ class Changes:
         Args:
             grid: Of a sweep or a mix. Its stack files are replaced by their contents, read as that of --stack is.
         """
-        flags = {name: setting_value(name, text) for name, text in vars(self.settings).items() if text is not None}
+        texts = {name: text for group in vars(self.settings).values() for name, text in vars(group).items()}
+        flags = {name: setting_value(name, text) for name, text in texts.items() if text is not None}
         given, grid = {**({} if self.scenario is None else read_settings(self.scenario)), **flags}, grid or {}
         how = {name.removeprefix("stack_"): v for name, v in vars(self).items() if name.startswith("stack_") and v}
         if not how:

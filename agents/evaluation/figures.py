@@ -15,9 +15,9 @@ from agents.evaluation.results import Estimate, Results, value_text
 from agents.learning.curve import save_learning_curve as save_learning_curve
 from agents.runs.drawing import drawing, legend, look
 from agents.runs.labels import metric_label
+from sim_env.envs.render import draw_beams
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem
-from sim_env.render import draw_beams
 
 _UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "mps": "m/s", "seconds": "s"}
 _WAVELENGTHS = ("atom_pitch", "atom_size", "thickness")

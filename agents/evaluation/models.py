@@ -12,9 +12,9 @@ from gymnasium import spaces
 from agents.evaluation.sketches import sketch
 from agents.evaluation.snapshots import is_sb3
 from agents.evaluation.training_envs import ADVICE, TrainingEnv, Wrapper, training_env
-from agents.learning.normalisation import was_normalised
-from sim_env.atom_env import AtomByAtom
-from sim_env.env import SimDownlinkEnv
+from agents.runs.normalisation import was_normalised
+from sim_env.envs.atom_env import AtomByAtom
+from sim_env.envs.env import SimDownlinkEnv
 from sim_env.errors import InputError
 from sim_env.scenario import Scenario
 

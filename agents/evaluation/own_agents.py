@@ -74,5 +74,5 @@ def state_of(agent: Any) -> dict[str, str]:
     for name, (first, last) in _BEFORE_TALLIES.get(id(agent), {}).items():
         if sketch(state.get(name)) == sketch(last):
             state[name] = first
-    replaced = ("seed", "rng", "_env", "_envs", "_memory") if isinstance(agent, Agent) else ()
+    replaced = ("seed", "rng", "_env", "_envs", "_memory", "abilities") if isinstance(agent, Agent) else ()
     return {name: sketch(v, agent) for name, v in state.items() if v is not _ABSENT and name not in replaced}

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.evaluation.models import Wrapped
-from sim_env.env import SimDownlinkEnv
-from sim_env.episode import Episode
+from sim_env.envs.env import SimDownlinkEnv
+from sim_env.envs.episode import Episode
 from sim_env.errors import InputError
 from sim_env.physics.compiler import Stopwatch
 from sim_env.problem import Problem, Solution

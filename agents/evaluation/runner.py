@@ -11,7 +11,7 @@ from agents import registry
 from agents.base import MAX_SEED
 from agents.evaluation import contestants, journal
 from agents.evaluation.results import Results
-from agents.evaluation.trials import Trial, run_trial
+from agents.evaluation.trials import Trial, evaluation_problem, run_trial
 from agents.runs import folders, grids
 from agents.runs.workers import Workers
 from sim_env.errors import InputError, PhysicsWarning, require_whole, resolve_name
@@ -19,6 +19,7 @@ from sim_env.files import channels as channel_files
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
 from sim_env.files.tensors import digest
+from sim_env.memory import ALWAYS_ALLOWED_ATOMS
 from sim_env.physics.channels import Channels
 from sim_env.problem import stack_of
 from sim_env.scenario import Scenario
@@ -60,6 +61,9 @@ class Study(NamedTuple):
         scenarios, own = grids.expand(base, values), None
         for each in scenarios if channels is not None else ():
             own = drops_for(each, own or channels)  # type: ignore[arg-type]
+        for each in scenarios:
+            if each.atom_count > ALWAYS_ALLOWED_ATOMS:  # so that a refusal comes once, and not for each trial
+                evaluation_problem(each, 0, 0, own[0] if own else None)
         count = require_whole("drops", (len(own) if own else USUAL_DROPS) if drops is None else drops, 1, MAX_TRIALS)
         if own and count > len(own):
             raise InputError(f"drops is {count}, but the channels hold only {len(own)}")

@@ -11,9 +11,9 @@ from gymnasium import vector, wrappers
 
 from agents.evaluation.sketches import sketch
 from agents.evaluation.snapshots import Snapshot, is_resource
-from agents.learning.practice import Practice
-from sim_env.atom_env import AtomByAtom, AtomEnv
-from sim_env.env import SimDownlinkEnv
+from agents.per_atom.practice import Practice
+from sim_env.envs.atom_env import AtomByAtom, AtomEnv
+from sim_env.envs.env import SimDownlinkEnv
 from sim_env.errors import InputError
 
 Wrapper = Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]]

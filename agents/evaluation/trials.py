@@ -12,7 +12,7 @@ from agents.evaluation.models import Wrapped
 from agents.evaluation.own_agents import fresh_copy, tallies_kept
 from agents.evaluation.playing import Step, play
 from agents.evaluation.randomness import seeded
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
 from sim_env.physics.compiler import Stopwatch

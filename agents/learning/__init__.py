@@ -1,1 +1,1 @@
-"""Policies, and their training. Using a policy needs NumPy only; training loads PyTorch."""
+"""Training either policy: the plan, imitation, the stages and the run folder."""

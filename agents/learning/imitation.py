@@ -7,7 +7,7 @@ import torch
 
 from agents.base import Agent
 from agents.learning.plan import Plan
-from agents.learning.practice import Practice
+from agents.per_atom.practice import Practice
 from agents.stepping import SteppingAgent
 from sim_env.problem import action_of
 

@@ -17,14 +17,14 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from agents.belief.practice import BeliefPractice, SteeringPolicy
 from agents.learning import imitation
-from agents.learning.belief_training import BeliefPractice, SteeringPolicy
 from agents.learning.plan import Plan, State
-from agents.learning.policy import policy_from
-from agents.learning.practice import Practice
-from agents.learning.sb3_policies import MovePolicy, SacTurnPolicy, Td3TurnPolicy
+from agents.per_atom.practice import Practice
+from agents.per_atom.sb3_policies import MovePolicy, SacTurnPolicy, Td3TurnPolicy
+from agents.policies import policy_from
 from agents.stepping import SteppingAgent
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.errors import InputError
 
 VALIDATION_EPISODES = 30

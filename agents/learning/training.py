@@ -10,12 +10,12 @@ import numpy as np
 
 from agents import registry
 from agents.base import MAX_SEED
-from agents.learning import features
 from agents.learning.plan import Plan, State, Training
-from agents.learning.policy import POLICY_FILE, policy_from, training_record
+from agents.per_atom import features
+from agents.policies import POLICY_FILE, policy_from, training_record
 from agents.runs import folders, grids
 from agents.runs.workers import Workers
-from sim_env.code_order import rising
+from sim_env.envs.code_order import rising
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.annealer import FINE_LEVELS, Annealer, Schedule, schedule_for
 from agents.solvers.gradient import polish, relax
@@ -84,7 +85,7 @@ class Anneal(Solver):
         effort: Multiplies the number of sweeps, and so the time.
     """
 
-    assumes_rising = True
+    abilities = Abilities(assumes_rising=True, matrices=1)
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
+from agents.abilities import Abilities
 from agents.base import Record, Solver
 from sim_env.errors import require_whole
 from sim_env.physics import rates
@@ -88,7 +89,7 @@ class Gradient(Solver):
         iterations: Of L-BFGS, in each start's main climb.
     """
 
-    assumes_rising = True
+    abilities = Abilities(assumes_rising=True)
 
     def __init__(self, seed: int | None = None, starts: int = 4, iterations: int = 150, mode: str = "afresh") -> None:
         super().__init__(seed, mode)

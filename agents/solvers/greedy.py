@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.stepping import SteppingAgent
-from sim_env.observation import Observation
+from sim_env.envs.observation import Observation
 from sim_env.physics.numerics import RealArray
 
 _LONGEST_SHORT_EPISODE = 63
@@ -82,7 +82,7 @@ class Greedy(SteppingAgent):
     Moving every atom to its best code at once oscillates, so only a share of them moves.
     """
 
-    assumes_rising = True
+    abilities = SteppingAgent.abilities._replace(assumes_rising=True)
     rules = RULES
 
     def _rule(self, seen: Observation, levels: int, long: bool) -> Rule:

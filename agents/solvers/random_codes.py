@@ -4,18 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from agents.abilities import Abilities
 from agents.base import Agent, Record
+from sim_env.envs.observation import Observation
 from sim_env.errors import InputError
-from sim_env.observation import Observation
-from sim_env.scenario import Scenario
 
 
 class RandomCodes(Agent):
     """One uniformly random configuration, at the best powers for it."""
 
-    def optimises(self, scenario: Scenario) -> bool:
-        """It aims at nothing."""
-        return False
+    abilities = Abilities(objectives=())
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """The random start is the answer."""

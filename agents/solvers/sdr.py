@@ -44,6 +44,8 @@ class Sdr(PlainWmmseAdmm):
         draws: Gaussian candidates for each layer.
     """
 
+    abilities = PlainWmmseAdmm.abilities._replace(matrices=100)
+
     def __init__(self, seed: int | None = None, iterations: int = 10, draws: int = 1000, mode: str = "afresh") -> None:
         require_extra("cvxpy", "sdr", "the sdr agent")
         super().__init__(seed, iterations, mode=mode)

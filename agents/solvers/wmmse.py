@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.admm import admm_layer
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.errors import require_real, require_whole
 from sim_env.physics.numerics import ComplexArray, RealArray, squared
 from sim_env.physics.sensitivity import Wave, code_steps, log_gradient, reach_of
 from sim_env.problem import Problem
-from sim_env.scenario import Scenario
 from sim_env.search import guidance
 
 CONTINUATION = (*[0.01] * 12, *np.geomspace(0.1, 1e4, 10), *[np.inf] * 8)
@@ -88,7 +88,7 @@ class PlainWmmseAdmm(Solver):
         penalty: ADMM's β over `tr(B)/N`. The paper gives none; this one did best on training drops.
     """
 
-    assumes_ideal = assumes_rising = True
+    abilities = Abilities(objectives=("sum-rate",), assumes_ideal=True, assumes_rising=True, matrices=6)
 
     def __init__(
         self, seed: int | None = None, iterations: int = 30, penalty: float = 0.1, mode: str = "afresh"
@@ -96,10 +96,6 @@ class PlainWmmseAdmm(Solver):
         super().__init__(seed, mode)
         self.penalty = require_real("penalty", penalty, 1e-6, 1e6)
         self.iterations = require_whole("iterations", iterations, 1, 10**6)
-
-    def optimises(self, scenario: Scenario) -> bool:
-        """WMMSE is a method for the weighted sum rate."""
-        return scenario.objective == "sum-rate"
 
     def solve_layer(
         self, quadratic: ComplexArray, linear: ComplexArray, start: ComplexArray, levels: int, penalty: float

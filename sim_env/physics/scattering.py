@@ -62,7 +62,7 @@ def _angle_rule(grid: tuple[int, int], pitch: float, spread: float) -> tuple[Rea
     if len(nodes) ** 2 * math.prod(grid) > MAX_STEERING_ENTRIES:
         raise InputError(
             f"spread_deg={math.degrees(spread):g} is too wide for a {grid[0]}×{grid[1]} surface at pitch "
-            f"{pitch:g}: averaging it needs {len(nodes) ** 2} directions. Lower one, or give covariances."
+            f"{pitch:g}: averaging it needs {len(nodes) ** 2} directions, which is too much memory. Lower one."
         )
     azimuth, elevation = np.meshgrid(nodes * spread, nodes * spread)
     joint = np.outer(weights, weights)

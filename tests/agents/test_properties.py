@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 import agents
 from agents.registry import AGENTS, RETIRED
-from sim_env import Problem, Scenario
-from sim_env.episode import Episode
-from sim_env.observation import observation_space
+from sim_env import InputError, Problem, Scenario
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import observation_space
 from sim_env.scenario import CHANNELS, OBJECTIVES
 
 pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
@@ -19,7 +19,6 @@ QUICK = {
     **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
-CODES_ONLY = {"ppo", "imitation", "belief-greedy", "belief-ppo"}
 scenarios = st.builds(
     Scenario,
     users=st.integers(1, 16),
@@ -47,8 +46,13 @@ def test_every_agent_gives_a_valid_solution(scenario, users, seed):
         covariances[: 1 if users == "one silent" else None] = 0
         problem = Problem(scenario, covariances)
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
-    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()} - (set() if scenario.bits else CODES_ONLY)):
-        solution = agents.make(name, seed, **QUICK.get(name, {})).solve(problem)
+    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()}):
+        agent = agents.make(name, seed, **QUICK.get(name, {}))
+        if scenario.bits is None and agent.abilities.refuses_continuous:
+            with pytest.raises(InputError, match="bits=None"):
+                agent.solve(problem)
+            continue
+        solution = agent.solve(problem)
         numbers = [solution.phases, solution.powers, solution.user_rates, solution.history]
         assert all(np.isfinite(array).all() for array in [*numbers, problem.ergodic_rates(solution, 16)]), name
         assert solution.powers.min() >= 0 and solution.powers.sum() <= scenario.power_watts * (1 + 1e-9), name

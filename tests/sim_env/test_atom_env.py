@@ -7,7 +7,7 @@ from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 import agents
 from sim_env import AtomByAtom, InputError
-from sim_env.atom_env import LIMIT
+from sim_env.envs.atom_env import LIMIT
 
 ID = "SIM-Downlink-Atom-v0"
 

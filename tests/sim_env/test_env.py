@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from sim_env import InputError, Problem, Scenario
-from sim_env.csi import problem_of
+from sim_env.envs.csi import problem_of
 from sim_env.scenario import SCENARIOS
 
 TINY = {"users": 2, "atoms": 4, "layers": 2}

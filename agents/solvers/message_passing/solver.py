@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.anneal import restart_tiny
 from agents.solvers.annealer import Annealer, blend
@@ -91,7 +92,7 @@ class MessagePassing(Solver):
         effort: Multiplies the number of iterations, and so the time.
     """
 
-    assumes_rising = True
+    abilities = Abilities(assumes_rising=True)
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)

@@ -8,6 +8,8 @@ import agents
 from agents.cli import evaluate, train
 from sim_env import OwnStack, Problem, Scenario, load_scenario
 
+HUGE = "--atoms 10000 --channel sector --spread-deg 0 --layers 1"
+
 
 def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
     (tmp_path / "s.toml").write_text("users = 4\nlayers = 2\nspeed_mps = 3")
@@ -34,7 +36,12 @@ def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
         (evaluate, "--agents greedy,greedy", "twice"),
         (evaluate, "--env SIM-Downlink-Sektor-v0", "did you mean 'SIM-Downlink-Sector-v0'"),
         (evaluate, "--layers many", "layers must be a whole number"),
-        (evaluate, "--atoms 1000000", "4096"),
+        (evaluate, "--atoms 1000000", "16384"),
+        (evaluate, "--atoms 10000 --agents random", "the isotropic channel would need about 6 GB"),
+        (evaluate, "--atoms 10000 --channel sector --agents random", "spread_deg=3 is too wide"),
+        (evaluate, f"{HUGE} --agents wmmse-admm", "wmmse-admm: WmmseAdmm would need about 9 GB"),
+        (evaluate, f"{HUGE} --agents belief-ppo", "belief-ppo: csi=True would need"),
+        (evaluate, f"{HUGE} --agents random --phase-error-deg 5", "phase_error_deg would need"),
         (evaluate, "--drops 0", "drops must be from 1"),
         (evaluate, "--agents ppo --bits none", "cannot serve bits=None"),
         (evaluate, "--channels absent.mat", "absent.mat does not exist"),

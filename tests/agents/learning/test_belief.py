@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import agents
-from agents.learning import belief_policy, stages
-from agents.learning.belief_policy import BeliefPolicy
-from agents.learning.belief_training import BeliefPractice
+from agents.belief import policy as belief_policy
+from agents.belief import stages
+from agents.belief.policy import BeliefPolicy
+from agents.belief.practice import BeliefPractice
 from agents.solvers.message_passing.beliefs import Beliefs
 from sim_env import InputError, Problem, Scenario
 

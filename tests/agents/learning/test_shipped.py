@@ -1,7 +1,7 @@
 import pytest
 
 import agents
-from agents.learning.policy import SHIPPED
+from agents.policies import SHIPPED
 from sim_env import Scenario
 
 

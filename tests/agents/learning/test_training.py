@@ -8,9 +8,10 @@ import safetensors.numpy
 import torch
 
 import agents
-from agents.learning import network, stages
-from agents.learning.features import MOVES
-from agents.learning.practice import Practice
+from agents.learning import stages
+from agents.per_atom import network
+from agents.per_atom.features import MOVES
+from agents.per_atom.practice import Practice
 from sim_env import InputError, Problem, load_scenario
 from sim_env.files.tensors import read_tensors
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sim_env import Problem
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.physics import rates
 from sim_env.physics.sensitivity import code_changes
 from sim_env.physics.stack import Stack

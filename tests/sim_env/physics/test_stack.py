@@ -4,8 +4,9 @@ import math
 import numpy as np
 import pytest
 
-from sim_env import InputError, PhysicsWarning, Problem, Scenario, csi
-from sim_env.episode import Episode
+from sim_env import InputError, PhysicsWarning, Problem, Scenario
+from sim_env.envs import csi
+from sim_env.envs.episode import Episode
 from sim_env.physics.stack import Stack
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.learning.atom_features import ALONG, CODE, MEMORIES, MOVES, Feature, Pooled, fill_atoms
-from agents.learning.atom_features import LIMIT as LIMIT
-from sim_env.observation import Observation
+from agents.per_atom.atom_features import ALONG, CODE, MEMORIES, MOVES, Feature, Pooled, fill_atoms
+from agents.per_atom.atom_features import LIMIT as LIMIT
+from sim_env.envs.observation import Observation
 from sim_env.physics.numerics import IntArray, RealArray
 from sim_env.physics.sensitivity import ideal_responses
 

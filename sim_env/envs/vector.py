@@ -8,14 +8,14 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from sim_env import observation
-from sim_env.env import ScenarioSource, SimDownlinkEnv, prepare
-from sim_env.episode import Episode
+from sim_env.envs import observation
+from sim_env.envs.env import ScenarioSource, SimDownlinkEnv, prepare
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import Observation
+from sim_env.envs.spec import NO_LIMIT, episode_steps
 from sim_env.errors import InputError, require_known, require_whole
 from sim_env.files.channels import ChannelSource
-from sim_env.observation import Observation
 from sim_env.physics.numerics import SmallMatrices
-from sim_env.spec import NO_LIMIT, episode_steps
 
 
 def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
@@ -138,6 +138,6 @@ class SimDownlinkVectorEnv(VectorEnv):
         """One picture for each episode."""
         if self.render_mode is None:
             return None
-        from sim_env.render import picture  # Matplotlib is slow to load
+        from sim_env.envs.render import picture  # Matplotlib is slow to load
 
         return tuple(picture(e.problem, e.solution()) for e in self.episodes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.learning.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES, TWO_CODES
+from agents.per_atom.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES, TWO_CODES
 from sim_env.physics.numerics import RealArray, kernel
 
 CONTEXT = 32

@@ -10,10 +10,9 @@ from agents.belief import candidates
 from agents.belief.agent import BeliefGreedy
 from agents.belief.rule import USUAL_ITERATIONS
 from agents.belief.search import BeliefSearch, Steering
+from sim_env.envs.observation import Observation
 from sim_env.files.tensors import digest, write_tensors
-from sim_env.observation import Observation
 from sim_env.physics.numerics import RealArray
-from sim_env.scenario import Scenario
 from sim_env.search.grouping import REFERENCE_ATOMS
 
 HIDDEN = 48
@@ -153,14 +152,15 @@ class BeliefPolicy(BeliefGreedy):
     ) -> None:
         super().__init__(seed, steps, iterations)
         self.weights, self.about = weights, about
+        self.abilities = self.abilities._replace(objectives=about.get("objectives", ()))
+
+    def untrained_weights(self) -> dict[str, np.ndarray]:
+        """Those that its network starts from."""
+        return initial_weights(np.random.default_rng(0))
 
     def options(self) -> dict[str, Any]:
         """The budget, and a digest of the weights."""
         return {**super().options(), "weights": digest(self.weights)[:16]}
-
-    def optimises(self, scenario: Scenario) -> bool:
-        """Whether it was trained for this objective."""
-        return scenario.objective in self.about["objectives"]
 
     def save(self, file: str | Path) -> None:
         """Write the weights atomically."""

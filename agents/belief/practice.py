@@ -11,11 +11,11 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from agents.belief import candidates
+from agents.belief import policy as belief_policy
+from agents.belief.policy import FEATURES, LIMIT, SITUATION, STEERING, Situation
 from agents.belief.rule import USUAL_ITERATIONS
 from agents.belief.search import BeliefSearch, Steering
-from agents.learning import belief_policy
-from agents.learning.belief_policy import FEATURES, LIMIT, SITUATION, STEERING, Situation
-from sim_env.episode import Episode
+from sim_env.envs.episode import Episode
 from sim_env.physics.channels import Channels
 from sim_env.scenario import Scenario
 

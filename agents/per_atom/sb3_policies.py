@@ -10,9 +10,9 @@ from stable_baselines3.sac import policies as sac
 from stable_baselines3.td3 import policies as td3
 from torch import Tensor, nn
 
-from agents.learning import network
-from agents.learning.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES
-from agents.learning.policy import output_count
+from agents.per_atom import network
+from agents.per_atom.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES
+from agents.policies import output_count
 
 _CRITIC_LEARNING_RATE = 2e-3
 _WARM_UP = 100  # updates

@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from agents.learning import features
+from agents.per_atom import features
 from agents.runs import grids
-from sim_env.code_order import CodeOrder, code_order, rising
-from sim_env.env import SimDownlinkEnv
-from sim_env.episode import Episode
+from sim_env.envs.code_order import CodeOrder, code_order, rising
+from sim_env.envs.env import SimDownlinkEnv
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import Observation
 from sim_env.files.channels import ChannelSource
-from sim_env.observation import Observation
 from sim_env.scenario import Scenario
 
 LONE_WEIGHT = 6.0

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sim_env import users
+from sim_env.envs.observation import Observation, observe
 from sim_env.errors import InputError, require_known
-from sim_env.observation import Observation, observe
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
 from sim_env.problem import Problem, Solution

@@ -10,16 +10,17 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from sim_env import observation
-from sim_env.episode import Episode
+from sim_env.envs import observation
+from sim_env.envs.episode import Episode
+from sim_env.envs.observation import Observation
+from sim_env.envs.spec import SimSpec, episode_steps, storable, time_limit
 from sim_env.errors import InputError, require_known
 from sim_env.files.channels import ChannelSource, drops_for
 from sim_env.files.scenarios import read_settings
-from sim_env.observation import Observation
+from sim_env.memory import require_observation
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem, stack_of
 from sim_env.scenario import SCENARIOS, Scenario, named_scenario
-from sim_env.spec import SimSpec, episode_steps, storable, time_limit
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -51,6 +52,7 @@ def prepare(
         _warn_of_undone(given, preset, settings)
     else:
         checked = named_scenario(preset, **{**given, **settings})
+    require_observation(checked)
     stack_of(checked)
     return checked, None if channels is None else drops_for(checked, channels)
 
@@ -169,6 +171,6 @@ class SimDownlinkEnv(gym.Env[Observation, np.ndarray]):
         """An RGB picture of each layer's phases, the beam pattern with the users, and each user's rate."""
         if self.render_mode is None:
             return None
-        from sim_env.render import picture  # Matplotlib is slow to load
+        from sim_env.envs.render import picture  # Matplotlib is slow to load
 
         return picture(self.problem, self.episode.solution())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sim_env import csi
+from sim_env.envs import csi
 from sim_env.errors import InputError, require_array
 from sim_env.physics.numerics import IntArray, RealArray, kernel
 from sim_env.physics.rates import SIGNAL, user_rates

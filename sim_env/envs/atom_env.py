@@ -10,13 +10,13 @@ import numpy as np
 from gymnasium import spaces, wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from sim_env.env import SimDownlinkEnv
-from sim_env.episode import Episode
+from sim_env.envs.env import SimDownlinkEnv
+from sim_env.envs.episode import Episode
+from sim_env.envs.spec import SimSpec, time_limit
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem
 from sim_env.search.cursor import Cursor
-from sim_env.spec import SimSpec, time_limit
 
 ATOM_ENV_ID = "SIM-Downlink-Atom-v0"
 USUAL_SWEEPS = 8

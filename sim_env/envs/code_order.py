@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_env.observation import VIEWS, Observation
+from sim_env.envs.observation import VIEWS, Observation
 from sim_env.physics.numerics import IntArray
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario

@@ -1,0 +1,41 @@
+"""What an agent can do, declared once. Refusals, the tables' marks, the docs and the property tests follow from it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sim_env import memory
+from sim_env.envs.code_order import rising
+from sim_env.errors import InputError
+from sim_env.scenario import FLAWS, OBJECTIVES, Scenario
+
+
+class Abilities(NamedTuple):
+    """By default, everything."""
+
+    objectives: Sequence[str] = OBJECTIVES
+    """Those that it aims at. It is scored by any other, and marked †."""
+    flaws: Sequence[str] = FLAWS
+    """Those that it was made or trained for. It is scored with any other, and marked ‡."""
+    refuses_codes: str | None = None
+    refuses_continuous: str | None = None
+    """Why it cannot serve codes, or continuous phases, if it cannot."""
+    needs: tuple[str, ...] = ()
+    """The settings that must be on for the observation to hold what it reads."""
+    assumes_ideal: bool = False
+    """It knows ideal atoms only, and so solves the ideal system."""
+    assumes_rising: bool = False
+    """It takes the next code for the next phase, and so gets the codes renumbered in that order."""
+    matrices: float = 0.0
+    """Its memory, in complex matrices over all pairs of atoms."""
+
+    def require(self, name: str, scenario: Scenario) -> None:
+        """Raise an `InputError` if an agent of this name cannot serve the scenario."""
+        if reason := self.refuses_continuous if scenario.bits is None else self.refuses_codes:
+            raise InputError(reason)
+        memory.require_matrices(name, scenario, self.matrices, "message-passing and gradient need far less")
+        if self.needs:
+            memory.require_observation(scenario, self.needs)
+
+    def ignores(self, scenario: Scenario) -> tuple[str, ...]:
+        """The scenario's flaws that it was not made for. A table that only renumbers the codes is none."""
+        return tuple(flaw for flaw in rising(scenario).flaws if self.assumes_ideal or flaw not in self.flaws)

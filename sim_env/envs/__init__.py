@@ -1,0 +1,1 @@
+"""Gymnasium's side: the envs, their episodes and their observations."""
