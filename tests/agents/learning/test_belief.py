@@ -5,9 +5,9 @@ import torch
 
 import agents
 from agents.belief import policy as belief_policy
-from agents.belief import stages
 from agents.belief.policy import BeliefPolicy
 from agents.belief.practice import BeliefPractice
+from agents.learning import stages
 from agents.solvers.message_passing.beliefs import Beliefs
 from sim_env import InputError, Problem, Scenario
 
