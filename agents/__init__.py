@@ -41,3 +41,10 @@ redirect(
     normalisation="agents.runs.normalisation",
     policy="agents.policies",
 )
+redirect(
+    "agents.solvers.message_passing",
+    beliefs="agents.belief.full.covariance",
+    constants="agents.belief.full.schedules",
+    kernels="agents.belief.full.kernels",
+    runs="agents.belief.full.runs",
+)

@@ -6,8 +6,8 @@ Benchmarks measure against this, and tests hold the fast paths to it.
 import numpy as np
 import scipy.special
 
+from agents.belief.full.covariance import Controls
 from agents.solvers import admm, wmmse
-from agents.solvers.message_passing.beliefs import Controls
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 

@@ -17,6 +17,7 @@ DELICATE = {
     "last_memory": 0.4,
     "onsager": 0.4,
     "damping": 0.5,
+    "field_step": 0.6,
     "start_size": 0.5,
     "size_bias": 0.05,
     "moves_decay": 0.5,

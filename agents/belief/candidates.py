@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.belief.full.schedules import GROUP_RULES, blended
 from agents.belief.rule import Rule
-from agents.solvers.message_passing.constants import GROUP_RULES, blended
 from sim_env.physics.numerics import IntArray, RealArray, squared
 from sim_env.problem import Problem
 from sim_env.search import guidance

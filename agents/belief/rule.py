@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
-from agents.solvers.message_passing.constants import Schedule, blended
+from agents.belief.full.schedules import Schedule, blended
 
 TUNED_FILE = Path(__file__).with_name("tuned.toml")
 USUAL_ITERATIONS = 6

@@ -12,9 +12,9 @@ import numpy as np
 
 from agents.base import Record
 from agents.belief.candidates import Candidates
+from agents.belief.full import runs
+from agents.belief.full.schedules import FRESH_ITERATIONS, SCHEDULES, Schedule, kind_of, schedule_of
 from agents.belief.rule import LONE_POLISH_SHARE, LONE_RUN_LENGTH, TRACKING_FACTOR, Rule, rule_for
-from agents.solvers.message_passing import runs
-from agents.solvers.message_passing.constants import SCHEDULES, TRACKING, Schedule, kind_of, schedule_of
 from sim_env.envs import csi
 from sim_env.envs.observation import Observation
 from sim_env.physics.numerics import IntArray, RealArray
@@ -84,7 +84,7 @@ class BeliefSearch:
         working = max(1, self.steps - round(min(polish_share, _MOST_POLISH) * self.steps))
         self.run_count = min(max(1, round(self.budget / run_length)), working)
         self.run_steps = working // self.run_count
-        self.run_length = TRACKING.fresh_iterations if self.tracking else max(2, self.budget // self.run_count)
+        self.run_length = FRESH_ITERATIONS if self.tracking else max(2, self.budget // self.run_count)
         return Candidates(self.problem, self.run_length, self.rule)
 
     def look(self, seen: Observation) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from agents.per_atom import network
 from agents.per_atom.features import ATOM_FEATURES, GLOBAL_FEATURES, MOVES
-from agents.policies import output_count
+from agents.per_atom.policy import output_count
 
 _CRITIC_LEARNING_RATE = 2e-3
 _WARM_UP = 100  # updates

@@ -11,7 +11,17 @@ from threadpoolctl import ThreadpoolController
 
 from sim_env.physics.compiler import kernel
 
-__all__ = ["SMALL_MATRIX", "ComplexArray", "IntArray", "RealArray", "SmallMatrices", "frozen", "kernel", "squared"]
+__all__ = [
+    "SMALL_MATRIX",
+    "ComplexArray",
+    "IntArray",
+    "RealArray",
+    "SmallMatrices",
+    "blas_threads",
+    "frozen",
+    "kernel",
+    "squared",
+]
 
 RealArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
@@ -35,6 +45,11 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 @functools.cache
 def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def blas_threads() -> int:
+    """The threads that BLAS may use now. Code with threads of its own takes no more."""
+    return min((blas.get_num_threads() for blas in _blas_libraries()), default=1)
 
 
 class _Hold:

@@ -1,90 +1,50 @@
-"""Our best solver: runs of message passing, in a race between groups of users."""
+"""Our best solver: light runs of message passing, and a finish that suits the landscape."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.anneal import restart_tiny
-from agents.solvers.annealer import Annealer, blend
 from agents.solvers.gradient import polish
-from agents.solvers.message_passing import runs
-from agents.solvers.message_passing.constants import FAIR, GROUP_RULES, RACE, SHORT, TRACKING, blended
+from agents.solvers.message_passing import moves, tuning
+from agents.solvers.message_passing.batch import follow, run_all
+from agents.solvers.message_passing.iteration import group_target
+from agents.solvers.message_passing.race import race
 from sim_env.errors import require_real
-from sim_env.physics.numerics import IntArray, SmallMatrices
+from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem
 from sim_env.search import guidance
 from sim_env.search.grouping import REFERENCE_ATOMS
 
 
-def plan_rounds(budget: int) -> list[tuple[int, int]]:
-    """The iterations of a run and the number of runs in each round, for this many iterations in all."""
-    rounds = [(length, int(share * budget / length)) for length, share in RACE.heats]
-    rounds = [(length, places) for length, places in rounds if places >= RACE.fewest_in_a_heat]
-    left = budget - sum(length * places for length, places in rounds)
-    finals = -(-left // RACE.longest_run)
-    return [*rounds, (left // finals, finals)]
+class Budget(NamedTuple):
+    """How the time is spent at an effort of 1, at the default size or below. All were found on training drops."""
+
+    iterations: int = 4400
+    size_power: float = 0.2
+    """In a larger stack, every count of iterations falls with this power of its number of atoms."""
+    fair_length: int = 900
+    """Of each run under a fair objective."""
+    sweeps: int = 400
+    sweep_cost: int = 4 * 49**2
+    """Of the finish. A sweep costs L N², and beyond this cost their number falls in proportion."""
+    heat: float = 0.4
+    """Of the finish, over the annealer's usual."""
+    polish_iterations: int = 300
+    """Of L-BFGS, for continuous phases."""
+    following: int = 72
+    fresh: int = 240
+    challengers: int = 3
+    """Iterations of a run from today's codes, and of a fresh one for one of this many groups."""
 
 
-def race(annealer: Annealer, budget: int) -> None:
-    """Short runs for many groups, and longer ones for those that the results and the rule of thumb favour."""
-    guess, rounds = guidance.group_guess(annealer.problem), plan_rounds(budget)
-    members, by_long_runs = guess.ranked(GROUP_RULES["long"])
-    by_short_runs = guess.values(members, GROUP_RULES["short"])
-
-    def expected(iterations: int) -> np.ndarray:
-        return blended(by_short_runs + 1e-100, by_long_runs + 1e-100, iterations)
-
-    surprise, evidence = np.zeros(len(members)), np.full(len(members), RACE.trust_in_rule)
-    for length, places in rounds:
-        order = np.argsort(-expected(rounds[-1][0]) - surprise / evidence, kind="stable")
-        if length == rounds[-1][0]:
-            order = order[: RACE.finalists]
-        for index in np.resize(order, places):
-            value = runs.serve(annealer, members[index].nonzero()[0], length).objective
-            surprise[index] += value - expected(length)[index]
-            evidence[index] += 1
-
-
-def anneal_groups(annealer: Annealer, sweeps: int) -> None:
-    """Where noise limits the rates, nulls matter little and sweeps do better: a short race from the best codes."""
-    record, short = annealer.record, max(2, sweeps // (2 * RACE.weak_groups))
-    start, groups = annealer.codes_of(record.configuration), guidance.groups(annealer.problem)[: RACE.weak_groups]
-    for group in groups:
-        annealer.serve_group(group, start, short, RACE.weak_heat, RACE.weak_heat)
-    best = annealer.codes_of(record.configuration)
-    annealer.serve_group(np.flatnonzero(record.score.powers), best, sweeps, RACE.weak_heat, RACE.weak_heat)
-
-
-def serve_everyone(annealer: Annealer, budget: int) -> None:
-    """Two runs for a fair objective: one at equal powers, which suits users who can all be told apart, and one in
-    which the users' slopes and powers move towards the scorer's.
-    """
-    problem, length = annealer.problem, max(2, round(budget * FAIR.iteration_share))
-    target = runs.group_target(problem, guidance.groups(problem)[0])
-    annealer.record.offer(runs.Run(problem, target, length, annealer.rng).finish())
-    run = runs.Run(problem, target, length, annealer.rng)
-    run.schedule = run.schedule._replace(leak_share=FAIR.leak_share)
-    run.advance(round(FAIR.patience * length))
-    while not run.over:
-        score = problem.link.score(problem.trace(run.beliefs.soft_phasors(), exact=False))
-        target = blend(target, runs.tangent(problem, score), FAIR.step)
-        run.beliefs.aim_at(target)
-        run.advance(FAIR.interval)
-    annealer.record.offer(run.finish())
-
-
-def reprice(annealer: Annealer, rounds: int) -> None:
-    """Cold sweeps from the best codes, with the users' prices and powers brought up to date between them."""
-    problem, record = annealer.problem, annealer.record
-    codes, target = annealer.codes_of(record.configuration), problem.link.smooth_target(record.score)
-    slope = 1 / (1 + float(record.score.user_rates.mean()))
-    for heat in slope * np.geomspace(*FAIR.repricing_heat, rounds):
-        annealer.sweep(target, codes, np.array([heat]), np.zeros(1))
-        target = blend(target, problem.link.smooth_target(annealer.offer(codes)), FAIR.step)
+BUDGET = Budget()
 
 
 class MessagePassing(Solver):
-    """Beliefs over every atom's code, hardened a little in each iteration, and then the annealer's cold sweeps.
+    """Beliefs over every atom's code, hardened a little in each iteration.
 
     The result is the best met on the way, so it is never worse than a warm start.
 
@@ -99,53 +59,60 @@ class MessagePassing(Solver):
         self.effort = require_real("effort", effort, 1e-3, 1e4)
 
     def _scaled(self, problem: Problem, nominal: float) -> int:
-        """An iteration costs far more in a large stack, which therefore gets fewer."""
         size = max(1.0, problem.scenario.total_atoms / REFERENCE_ATOMS)
-        return max(2, round(self.effort * nominal / size**RACE.size_power))
+        return max(2, round(self.effort * nominal / size**BUDGET.size_power))
+
+    def _follow_on(self, record: Record, switch_cost: float) -> np.ndarray:
+        problem, iterations = record.problem, self._scaled(record.problem, BUDGET.following)
+        target = problem.link.tangent(record.score)
+        return follow(problem, target, record.configuration, tuning.SCHEDULES["today"], iterations, switch_cost)
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
-        """Race the groups, or under a fair objective serve everyone. Then refine the best."""
-        problem, annealer = record.problem, runs.quencher(record, rng)
-        budget = self._scaled(problem, RACE.iterations)
+        """Race the groups, or under a fair objective serve everyone. Then finish the best."""
+        problem, budget = record.problem, self._scaled(record.problem, BUDGET.iterations)
         if warm:
-            target = runs.tangent(problem, record.score)
-            found = runs.follow(problem, target, record.configuration, min(budget, SHORT), anchored=False)
-            annealer.offer(runs.quench(annealer, problem.link.smooth_target(record.score), found, SHORT))
+            record.offer(self._follow_on(record, 0.0))
         if problem.link.selects_users:
-            race(annealer, budget)
+            race(record, rng, budget)
         else:
-            serve_everyone(annealer, budget)
-        self._refine(annealer)
-        restart_tiny(annealer, self.effort)
+            targets = [group_target(problem, guidance.groups(problem)[0])] * max(1, round(budget / BUDGET.fair_length))
+            for found in run_all(problem, targets, tuning.SCHEDULES["everyone"], budget // len(targets), rng):
+                record.offer(found)
+        self._finish(record, rng)
 
-    def _refine(self, annealer: Annealer) -> None:
-        """Hand the best so far to whatever does better from there."""
-        problem, record = annealer.problem, annealer.record
-        codes, served = annealer.codes_of(record.configuration), np.flatnonzero(record.score.powers)
+    def _finish(self, record: Record, rng: np.random.Generator) -> None:
+        """Single atoms gain little beside deep nulls, and the more the less a turn of one costs."""
+        problem, annealer = record.problem, moves.quencher(record, rng)
+        restart_tiny(annealer, self.effort)
+        cost = max(1.0, problem.stack.layers * problem.stack.atoms**2 / BUDGET.sweep_cost)
+        sweeps, codes = self.effort * BUDGET.sweeps / cost, annealer.codes_of(record.configuration)
         if not problem.atoms.discrete:
-            record.offer(polish(problem, record.configuration, self._scaled(problem, RACE.polish_iterations)))
+            record.offer(polish(problem, record.configuration, self._scaled(problem, BUDGET.polish_iterations)))
+        elif sweeps < 2:
+            return
         elif not problem.link.selects_users:
-            annealer.serve_everyone(codes, self._scaled(problem, FAIR.sweeps), FAIR.heat)
-            reprice(annealer, self._scaled(problem, FAIR.repricings))
-        elif record.score.user_rates.sum() < RACE.weak_rate * len(served) and problem.upper_bound() is None:
-            anneal_groups(annealer, self._scaled(problem, RACE.annealing_sweeps))
-        elif len(served) == 1:
-            annealer.serve_group(served, codes, self._scaled(problem, RACE.annealing_sweeps))
-        elif (length := self._scaled(problem, RACE.iterations)) > RACE.longest_run:
-            annealer.offer(runs.quench(annealer, problem.link.target(record.score), record.configuration, length))
+            annealer.serve_everyone(codes, round(sweeps), BUDGET.heat)
+        else:
+            served = np.flatnonzero(record.score.powers)
+            stiffness = annealer.heat_for(served, codes)
+            heat = BUDGET.heat * stiffness if len(served) > 1 else 1.0
+            annealer.serve_group(served, codes, max(2, round(sweeps * (1 - stiffness))), heat, heat)
 
     def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
-        """Follow today's users from today's codes, or start afresh for the best group if that pays for its switches."""
+        """Follow today's users from today's codes, or start afresh for a good group if that pays for its switches."""
         with SmallMatrices(problem.stack.atoms):
-            record, fresh = Record(problem, today), Record(problem, today)
-            if (group := self._challenger(problem, record.score.objective)) is not None:
-                runs.serve(runs.quencher(fresh, self.rng), group, self._scaled(problem, TRACKING.fresh_iterations))
-            return runs.track(record, self.rng, self._scaled(problem, TRACKING.iterations), fresh.configuration)
+            record = Record(problem, today)
+            followed = self._follow_on(record, problem.scenario.switch_cost)
+            return moves.best_move(record, self.rng, followed, 0, self._challenger(record))
 
-    def _challenger(self, problem: Problem, objective: float) -> IntArray | None:
-        """One of the most promising groups, if the rule of thumb gives it a chance against today's objective."""
+    def _challenger(self, record: Record) -> np.ndarray | None:
+        """Codes for one of the most promising groups, if the rule of thumb gives it a chance against today's."""
+        problem = record.problem
         if not problem.link.selects_users:
             return None
-        members, values = guidance.group_guess(problem).ranked(GROUP_RULES["long"])
-        index = self.rng.integers(min(TRACKING.challengers, len(members)))
-        return members[index].nonzero()[0] if values[index] > objective else None
+        members, values = guidance.group_guess(problem).ranked(tuning.GROUP_RULE)
+        index = self.rng.integers(min(BUDGET.challengers, len(members)))
+        if values[index] <= record.score.objective:
+            return None
+        target, iterations = group_target(problem, members[index].nonzero()[0]), self._scaled(problem, BUDGET.fresh)
+        return run_all(problem, [target], tuning.SCHEDULES["group"], iterations, self.rng)[0]

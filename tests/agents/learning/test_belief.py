@@ -5,10 +5,10 @@ import torch
 
 import agents
 from agents.belief import policy as belief_policy
+from agents.belief.full.covariance import Beliefs
 from agents.belief.policy import BeliefPolicy
 from agents.belief.practice import BeliefPractice
 from agents.learning import stages
-from agents.solvers.message_passing.beliefs import Beliefs
 from sim_env import InputError, Problem, Scenario
 
 

@@ -1,11 +1,11 @@
-"""Every constant of message passing. `python -m benchmarks.tune_message_passing` writes their values to tuned.toml."""
+"""The schedules of runs with the full V, for each kind of problem. Their values stand in tuned.toml."""
 
 import math
 import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agents.solvers.message_passing.beliefs import Controls
+from agents.belief.full.covariance import Controls
 from sim_env.problem import Problem
 from sim_env.search.grouping import GroupRule
 
@@ -75,75 +75,8 @@ class Schedule(NamedTuple):
         )
 
 
-class Quench(NamedTuple):
-    """The annealer's cold sweeps that end a run."""
-
-    hot: float = 0.3
-    cold: float = 0.02
-    """First and last temperature, over the first of the annealer's own schedule."""
-    iterations_per_sweep: int = 40
-    least_sweeps: int = 2
-    rank_tolerance: float = 1e-5
-    """Rows below this share of a user's strongest eigenvalue are dropped."""
-
-
-class Race(NamedTuple):
-    """How the solver spends its time on the sum rate, at an effort of 1 and at the default size or below."""
-
-    iterations: int = 1100
-    size_power: float = 0.25
-    """In a larger stack, every count falls with this power of its number of atoms."""
-    heats: tuple[tuple[int, float], ...] = ((64, 0.3),)
-    """The length of a run in each early round, and the round's share of the iterations."""
-    fewest_in_a_heat: int = 3
-    longest_run: int = 450
-    finalists: int = 2
-    """The rest goes into runs of at most this length, for this many groups."""
-    trust_in_rule: float = 0.7
-    """The rule of thumb counts as much as this many runs."""
-    annealing_sweeps: int = 300
-    weak_rate: float = 5.5
-    """The annealer finishes with this many sweeps if one user is best, or if the mean served rate is below this."""
-    weak_groups: int = 6
-    weak_heat: float = 0.4
-    """In that second case it first tries this many groups, and all at this share of its usual heat."""
-    polish_iterations: int = 300
-    """Of L-BFGS, for continuous phases."""
-
-
-class Fair(NamedTuple):
-    """The same under a fair objective."""
-
-    iteration_share: float = 0.12
-    """Of the race's iterations for each run, since serving everyone makes each dearer."""
-    leak_share: float = 1.0
-    """κ. Leaks between users who cannot be told apart never vanish, so they must not be pressed too hard."""
-    patience: float = 0.15
-    interval: int = 8
-    step: float = 0.3
-    """After this share of the run, and then at this interval, slopes and powers go this far to the scorer's."""
-    sweeps: int = 360
-    heat: float = 0.8
-    """The annealer finishes with this many sweeps, at this share of its usual heat."""
-    repricings: int = 80
-    repricing_heat: tuple[float, float] = (0.05, 0.003)
-    """Then come this many single sweeps, at these temperatures over `1 + mean rate`."""
-
-
-class Tracking(NamedTuple):
-    """How moving users are followed."""
-
-    iterations: int = 20
-    cost_share: float = 0.7
-    """Of the switching cost that counts at once, since a change also pays off at later steps."""
-    challengers: int = 3
-    fresh_iterations: int = 80
-    """Each step may try one of this many groups afresh, in a run of this length."""
-    fresh_cost_share: float = 0.3
-    """A better group pays off for longer still."""
-
-
-QUENCH, RACE, FAIR, TRACKING = Quench(), Race(), Fair(), Tracking()
+FRESH_ITERATIONS = 80
+"""Of a run for another group, with moving users."""
 SETTLED_DOUBT = 1e-3
 """A run ends early once the mean variance is below this."""
 ROW_TOLERANCE = (1e-3, 2e-4)

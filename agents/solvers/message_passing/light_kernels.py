@@ -1,0 +1,91 @@
+"""The compiled steps of a light iteration, in single precision. `iteration.py` has the symbols.
+
+Each of B runs has S streams and S × R rows, R for each user. Waves have the shape (L + 1, B, streams or rows, N).
+"""
+
+import numpy as np
+
+from agents.solvers.message_passing.distributions import MAX_FIELD, TINY
+from sim_env.physics.numerics import ComplexArray, RealArray, kernel
+
+
+@kernel(inline=True)
+def _energy(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def answer(
+    arriving: ComplexArray,
+    to_rows: RealArray,
+    from_rows: RealArray,
+    pull: RealArray,
+    response: RealArray,
+    force: ComplexArray,
+    behind: ComplexArray,
+) -> None:
+    """Step 3, and the probes whose way back gives `α g - J^H s`, into `behind[L - 1]`.
+
+    Args:
+        to_rows, from_rows: Each run's factor, transposed and not, in `real_form`.
+        pull: `α c_k`, shape (B, S).
+        response: What s takes from r, and what it keeps of itself, shape (2, B, S, rows). Both are 0 on signal rows.
+    """
+    runs, streams, rows = force.shape
+    rank, seen = rows // streams, np.empty((streams, rows), np.complex64)
+    for run in range(runs):
+        np.dot(arriving[-1, run].view(np.float32), to_rows[run], seen.view(np.float32))
+        for stream in range(streams):
+            y, s, signal = seen[stream], force[run, stream], np.float32(TINY)
+            for row in range(stream * rank, (stream + 1) * rank):
+                signal += _energy(y[row])
+            for row in range(rows):
+                taken, kept = response[0, run, stream, row], response[1, run, stream, row]
+                own = pull[run, stream] / signal if stream * rank <= row < (stream + 1) * rank else np.float32(0)
+                real, imag = taken * y[row].real + kept * s[row].real, taken * y[row].imag + kept * s[row].imag
+                s[row], y[row] = complex(real, imag), complex(own * y[row].real - real, imag - own * y[row].imag)
+        np.dot(seen.view(np.float32), from_rows[run], behind[-2, run].view(np.float32))
+
+
+@kernel(allocates=False)
+def update_fields(
+    arriving: ComplexArray,
+    behind: ComplexArray,
+    messages: ComplexArray,
+    gains: RealArray,
+    prior: ComplexArray,
+    stiffness: RealArray,
+    mean: ComplexArray,
+    shares: RealArray,
+    fields: RealArray,
+) -> None:
+    """Step 4, in `fields` (3, B × L × N) as Re H, Im H and P. `shares` holds λ, `λ η` and `1 - λ + λ ρ`."""
+    runs, layers, atoms = mean.shape
+    step, onsager, kept = shares[0], shares[1], shares[2]
+    for run in range(runs):
+        for layer in range(layers):
+            total, gain = messages[run, layer], step * gains[run, layer]
+            for atom in range(atoms):
+                total[atom] = 0
+            for stream in range(arriving.shape[2]):
+                for atom in range(atoms):
+                    total[atom] += arriving[layer, run, stream, atom] * behind[layer, run, stream, atom]
+            for atom in range(atoms):
+                at, echo = np.uint64((run * layers + layer) * atoms + atom), onsager * stiffness[run, layer, atom]
+                m, lean = mean[run, layer, atom], prior[run, layer, atom]
+                real = kept * fields[0, at] + echo * m.real + gain * total[atom].real + step * lean.real
+                imag = kept * fields[1, at] + echo * m.imag - gain * total[atom].imag + step * lean.imag
+                shrink = np.float32(MAX_FIELD) / max(abs(real) + abs(imag), np.float32(MAX_FIELD))
+                fields[0, at], fields[1, at] = shrink * real, shrink * imag
+                fields[2, at] = shrink * (echo + kept * fields[2, at])
+
+
+@kernel(allocates=False)
+def fill_energies(waves: ComplexArray, energies: RealArray) -> None:
+    """`|waves|²` in front of each layer, shape (B, streams or rows, L, N)."""
+    runs, rows, layers, atoms = energies.shape
+    for run in range(runs):
+        for row in range(rows):
+            for layer in range(layers):
+                for atom in range(atoms):
+                    energies[run, row, layer, atom] = _energy(waves[layer, run, row, atom])
