@@ -15,7 +15,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install  ## About 15 minutes. Run nothing beside it
+bench: install  ## About 40 minutes. Run nothing beside it
 	$(BIN)/python -m benchmarks.speed
 
 install: $(VENV)/installed

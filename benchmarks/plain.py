@@ -3,10 +3,11 @@
 Benchmarks measure against this, and tests hold the fast paths to it.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.special
 
-from agents.belief.full.covariance import Controls
 from agents.solvers import admm, wmmse
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
@@ -98,9 +99,14 @@ class PlainSystem:
 
 
 class PlainBeliefs:
-    """The iteration of message passing for ideal atoms, with dense matrices and everything refreshed each time."""
+    """The iteration of message passing for ideal atoms, with dense matrices and everything refreshed each time.
 
-    def __init__(self, problem: Problem, target: Target, mean: np.ndarray) -> None:
+    Args:
+        light: Keep only the diagonal of V.
+    """
+
+    def __init__(self, problem: Problem, target: Target, mean: np.ndarray, light: bool = False) -> None:
+        self.light = light
         served, channels = np.flatnonzero(target.powers), problem.channels
         blocks = [channels.block(channels.owner[k]) * np.sqrt(channels.scale[k] / target.noise) for k in served]
         self.factor, self.owner = np.concatenate(blocks), np.repeat(range(len(served)), list(map(len, blocks)))
@@ -117,7 +123,7 @@ class PlainBeliefs:
             field = layer[:, None] * (self.between @ field)
         return (self.factor @ field).T
 
-    def step(self, controls: Controls) -> None:
+    def step(self, controls: Any) -> None:
         """The responses are linear in each mean, so a difference gives their derivative exactly."""
         y, m = self.responses(self.mean), self.mean.ravel()
         slopes = np.stack([self.responses(self.mean + e) - y for e in np.eye(m.size).reshape(-1, *self.mean.shape)], -1)
@@ -125,9 +131,13 @@ class PlainBeliefs:
         g = np.einsum("i,ir,irn->n", self.slopes / (abs(own) ** 2).sum(axis=1), own, slopes.conj())
         r, J, v, victim = y[self.leaking], slopes[self.leaking], 1 - abs(m) ** 2, self.owner[self.leaking.nonzero()[1]]
         V = (J * v) @ J.conj().T
-        leak = np.bincount(victim, abs(r) ** 2 + controls.doubt_share * v.mean() * V.diagonal().real)
+        V = np.diag(V.diagonal()) if self.light else V
+        doubt_share, relief, step = (
+            (0, 1, controls.field_step) if self.light else (controls.doubt_share, controls.noise_relief, 1)
+        )
+        leak = np.bincount(victim, abs(r) ** 2 + doubt_share * v.mean() * V.diagonal().real)
         weakening = (abs(self.mean) ** 2).mean(axis=1).prod()
-        noise = weakening**controls.noise_relief
+        noise = weakening**relief
         self.force = self.force * np.sqrt(self.weakening / weakening)  # it is kept relative to the waves' size
         self.weakening = weakening
         C = np.linalg.inv(
@@ -136,6 +146,6 @@ class PlainBeliefs:
         self.force = self.force + controls.damping * (C @ (r + controls.onsager * V @ self.force) - self.force)
         q = np.einsum("rn,rs,sn->n", J.conj(), C, J).real
         news = controls.onsager * q * m - J.conj().T @ self.force + controls.signal * g
-        self.field = news + controls.memory * self.field
+        self.field = self.field + step * (news + controls.memory * self.field - self.field)
         chances = scipy.special.softmax(2 * (self.field[:, None] * self.codes.conj()).real, axis=1)
         self.mean = (chances @ self.codes).reshape(self.mean.shape)

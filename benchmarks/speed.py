@@ -1,24 +1,19 @@
 """Every speed and memory figure of docs/performance.md, each as a ratio within this one run.
 
-Run as: python -m benchmarks.speed [memory step flaws anneal solvers first_step sdr scaling products training workers]
+Run as: python -m benchmarks.speed [memory step solvers growth release_solver ...], with any names of `BENCHMARKS`
 """
 
 import concurrent.futures
 import functools
-import io
 import itertools
 import multiprocessing
 import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -27,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from benchmarks.plain import PlainSystem
+from benchmarks.releases import release_solver, release_steps
 from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.envs.atom_env import ATOM_ENV_ID
 from sim_env.physics.compiler import Stopwatch
@@ -34,7 +30,7 @@ from sim_env.physics.stack import Stack
 
 warnings.simplefilter("ignore", PhysicsWarning)  # passivity does not matter to a timing
 CHANNELS = ("isotropic", "sector")
-FIRST_RELEASE = "4e23439"
+HUGE: dict[str, Any] = {"channel": "sector", "atoms": 10_000, "spread_deg": 0, "propagation": "angular-spectrum"}
 
 
 def fastest(*functions: Callable[[], Any], calls: int = 1, rounds: int = 5) -> list[float]:
@@ -114,26 +110,36 @@ def solvers() -> None:
     print(f"anneal's time over that of message-passing, tracking: {slow / quick:.1f}")
 
 
-def _first_step(checkout: Path) -> float:
-    script = "import gymnasium as g, sim_env; e = g.make('SIM-Downlink-v0'); e.reset(); e.step(e.action_space.sample())"
-    with tempfile.TemporaryDirectory() as cache:
-        began, environment = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
-        subprocess.run([sys.executable, "-c", script], cwd=checkout, env=environment, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-
-def first_step() -> None:
-    """From starting Python to the first env step with an empty cache, against the first release."""
-    root = Path(__file__).parents[1]
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "sim_env"], cwd=root, capture_output=True)
-    if archive.returncode:
-        return print(
-            f"first step: {_first_step(root):.1f} s. Without the git history there is nothing to compare it with"
+def growth() -> None:
+    """A solve against the atoms, with 4 layers and `spread_deg=0`, beside its passes alone."""
+    for side in (7, 16, 32, 64, 100):
+        problem = Problem.draw(Scenario(**HUGE).replace(atoms=side**2), 0)
+        agents.make("message-passing", 0, effort=0.01).solve(problem)
+        whole, passes = Stopwatch(), list[float]()
+        for name in ("forward_into", "backward_into"):
+            setattr(problem.stack, name, functools.partial(_timed, getattr(problem.stack, name), passes))
+        with whole.running():
+            rate = agents.make("message-passing", 0).solve(problem).sum_rate
+        print(
+            f"growth, {side**2} atoms: {rate:.1f} bit/s/Hz in {whole.seconds:.3g} s, of which the passes take "
+            f"{sum(passes) / whole.seconds:.0%}"
         )
-    with tempfile.TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(old, filter="data")
-        before, now = np.min([[_first_step(Path(old)), _first_step(root)] for _ in range(2)], axis=0)
-    return print(f"first step: {now / before:.2f} of the time of {FIRST_RELEASE} ({now:.1f} and {before:.1f} s)")
+
+
+def _timed(function: Callable[..., None], seconds: list[float], *arguments: Any) -> None:
+    began = time.perf_counter()
+    function(*arguments)
+    seconds.append(time.perf_counter() - began)
+
+
+def threads() -> None:
+    """One large solve on all cores against one."""
+    problem = Problem.draw(Scenario(**HUGE).replace(atoms=1024), 0)
+    solve, times = functools.partial(agents.make("message-passing", 0).solve, problem), []
+    for count in (1, os.cpu_count()):
+        with threadpool_limits(count):
+            times += fastest(solve, rounds=2)
+    print(f"threads: {os.cpu_count()} cores solve 1,024 atoms {times[0] / times[1]:.2f} times as fast as one")
 
 
 def sdr() -> None:
@@ -180,10 +186,10 @@ def products() -> None:
             )
 
 
-def _large_run(channel: str, agent: str) -> tuple[float, float]:
+def _large_run(settings: dict[str, Any], agent: str) -> tuple[float, float]:
     import resource
 
-    env = gym.make("SIM-Downlink-v0", channel=channel, atoms=1024, layers=8, users=8)
+    env = gym.make("SIM-Downlink-v0", **settings)
     env.reset(seed=0)
     env.step(env.action_space.sample())
     began = time.perf_counter()
@@ -193,11 +199,12 @@ def _large_run(channel: str, agent: str) -> tuple[float, float]:
 
 
 def memory() -> None:
-    """Peak memory of a fresh process that steps and solves 1,024 atoms, 8 layers and 8 users."""
-    for channel, agent in (("isotropic", "anneal"), ("sector", "anneal"), ("sector", "message-passing")):
+    """Peak memory of a fresh process that steps and solves a large stack."""
+    large = {"channel": "sector", "atoms": 1024, "layers": 8, "users": 8}
+    for settings, agent in ((large, "anneal"), (large, "message-passing"), (HUGE, "message-passing")):
         with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            peak, seconds = pool.submit(_large_run, channel, agent).result()
-        print(f"memory, {channel}: {peak / 2e9:.2f} of 2 GB; {agent} took {seconds:.0f} s")
+            peak, seconds = pool.submit(_large_run, settings, agent).result()
+        print(f"memory, {settings['atoms']} atoms: {peak / 2e9:.2f} of 2 GB; {agent} took {seconds:.0f} s")
 
 
 def training() -> None:
@@ -250,7 +257,10 @@ def workers() -> None:
 # Memory comes first, because on Linux a child process inherits the peak that its parent has reached.
 BENCHMARKS = {
     function.__name__: function
-    for function in (memory, step, flaws, anneal, solvers, first_step, sdr, scaling, products, training, workers)
+    for function in (
+        *(memory, step, flaws, anneal, solvers, growth, threads, release_solver, release_steps),
+        *(sdr, scaling, products, training, workers),
+    )
 }
 
 if __name__ == "__main__":

@@ -15,8 +15,10 @@ import numpy as np
 
 import agents
 from agents.evaluation.figures import plot_estimates
+from agents.evaluation.trials import evaluation_problem
 from agents.runs.drawing import drawing, legend
 from sim_env import PhysicsWarning, Problem, Scenario
+from sim_env.physics.channels import Channels
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
 from sim_env.search import guidance
 
@@ -39,13 +41,16 @@ BUDGETS = ((4, 1), (8, 1), (16, 1), (32, 1), (32, 2), (32, 6), (32, 16))
 """Steps, and iterations a step."""
 ERRORS_DEG = (2.0, 5.0, 10.0)
 AWARE = ("message-passing", "belief-ppo", "anneal", "gradient", "greedy", "ppo")
-EQUAL_TIME: dict[str, tuple[dict[str, Any], float]] = {
-    "the paper's channel": ({"channel": "isotropic"}, 0.4),
-    "proportional-fair": ({"objective": "proportional-fair"}, 0.4),
-    "max-min": ({"objective": "max-min"}, 0.4),
-    "10 dBm": ({"power_dbm": 10}, 0.25),
+SMALL = {"atoms": 25, "layers": 3}
+HARD: dict[str, dict[str, Any]] = {
+    "one layer": {"layers": 1},
+    "a 1×40 surface": {"atoms": (1, 40)},
+    "0 dBm": {"power_dbm": 0},
+    "proportional-fair, small": {"objective": "proportional-fair", **SMALL},
+    "max-min, small": {"objective": "max-min", **SMALL},
 }
-"""Settings, and an effort at which `anneal` takes about as long as `message-passing`, or longer."""
+"""Where nulls cannot be deep, and message passing has the least to gain."""
+HARD_DROPS, UNKNOWN_SHARE = 60, 0.01
 STOCK_STEPS = 30_000
 
 
@@ -85,23 +90,22 @@ def efforts() -> None:
     print(results)
 
 
+def nearly_known(drop: int) -> Channels:
+    """The paper's channel with one fade known, all but `UNKNOWN_SHARE` of its power."""
+    problem, rng = evaluation_problem(Scenario(), 0, drop), np.random.default_rng(drop)
+    roots = map(problem.channels.scattering_root, range(problem.scenario.users))
+    fades = np.array([rng.standard_normal(2 * len(root)).view(complex) @ root.conj() / 2**0.5 for root in roots])
+    known = fades[:, :, None] * fades[:, None].conj()
+    return Channels.from_covariances((1 - UNKNOWN_SHARE) * known + UNKNOWN_SHARE * problem.covariances)
+
+
 def rivals() -> None:
-    """`message-passing` against `anneal`: at low effort, at equal time where it is weakest, and on a larger stack."""
-    low = run("rivals/low", ["message-passing:effort=0.05", "anneal"], SECTOR, 100)
-    print("low effort:", paired(low, *low.agents))
-    for index, (name, (settings, effort)) in enumerate(EQUAL_TIME.items()):
-        results = run(
-            f"rivals/{index}", ["message-passing", f"anneal:effort={effort}"], SECTOR.replace(**settings), 100
-        )
-        print(f"{name}:", paired(results, *results.agents))
-    results = run("rivals/256", ["message-passing", "anneal"], SECTOR.replace(atoms=256, users=8), 20)
-    print("256 atoms, 8 users:", paired(results, *results.agents))
-
-
-def largest() -> None:
-    """The same at 1,024 atoms, 8 layers and 8 users."""
-    results = run("largest", ["message-passing", "anneal"], SECTOR.replace(atoms=1024, layers=8, users=8), 2)
-    print(paired(results, *results.agents))
+    """`message-passing` against `anneal`, where it is weakest."""
+    pair = ["message-passing", "anneal"]
+    for index, (name, settings) in enumerate(HARD.items()):
+        print(f"{name}:", paired(run(f"rivals/{index}", pair, SECTOR.replace(**settings), HARD_DROPS), *pair))
+    channels = [nearly_known(drop) for drop in range(HARD_DROPS)]
+    print("nearly known:", paired(run("rivals/known", pair, Scenario(), HARD_DROPS, channels=channels), *pair))
 
 
 def budgets() -> None:
@@ -183,9 +187,7 @@ def stock() -> None:
         print(run(f"stock/{channel}", models, Scenario(channel=channel), 100, overwrite=True))
 
 
-STUDIES = {
-    study.__name__: study for study in (efforts, rivals, largest, budgets, phase_errors, held_diffuse, flaws, stock)
-}
+STUDIES = {study.__name__: study for study in (efforts, rivals, budgets, phase_errors, held_diffuse, flaws, stock)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", PhysicsWarning)  # the reports show it

@@ -34,10 +34,12 @@ def test_an_evaluation_and_its_rescoring_resume_without_repeating_work(monkeypat
 
 def test_agents_act_as_they_did():
     before = agents.load_results("own-stack")
-    Path("own-stack/journal.jsonl").unlink()
+    journal = Path("own-stack/journal.jsonl")
+    journal.write_bytes(journal.read_bytes().splitlines(keepends=True)[0])
     after = evaluate()
-    for agent in before.agents:
+    for agent in set(before.agents) - {"message-passing"}:
         assert after.values(agent, "codes") == before.values(agent, "codes"), agent
+    assert "Release 0.2 began this folder" in str(after)
 
 
 def test_a_belief_run_resumes_from_its_checkpoint():

@@ -22,6 +22,9 @@ RESULTS_FILE = "results.json"
 FIGURES = ("objective", "sum_rate", "ergodic_rate", "users_served", "worst_rate", "jain_index", "seconds")
 TRACKING_FIGURES = ("reward", "switches")
 RESCORED_FIGURES = ("original", "loss")
+_TWO_SOLVERS = (
+    "Release 0.2 began this folder, and its message-passing is weaker. For one solver's rates, use --overwrite."
+)
 
 
 class Estimate(NamedTuple):
@@ -184,11 +187,17 @@ class Results:
     def remarks(self) -> list[str]:
         """What a reader of the figures must know of how they came about."""
         tallies = {row["agent"]: row["tallies"] for row in self.rows if "tallies" in row}
-        return self.notes.get("remarks", []) + [
-            f"{agent} keeps {', '.join(names)} from drop to drop. If that steers it, its rates depend on the order "
-            "of the drops and on the number of workers."
-            for agent, names in tallies.items()
-        ]
+        classes = {about["class"] for about in self.settings["agents"].values()}
+        mixed = "MessagePassing" in classes and self.versions.get("sim-downlink", "").startswith("0.2.0, then")
+        return (
+            self.notes.get("remarks", [])
+            + [_TWO_SOLVERS] * mixed
+            + [
+                f"{agent} keeps {', '.join(names)} from drop to drop. If that steers it, its rates depend on the order "
+                "of the drops and on the number of workers."
+                for agent, names in tallies.items()
+            ]
+        )
 
     def save(self, folder: Path) -> None:
         """Write results.json, results.csv (a line for each row) and summary.csv."""

@@ -15,7 +15,7 @@ from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 
 ROW_TOLERANCE = 1e-4
-"""Rows below this share of a user's strongest eigenvalue are dropped."""
+"""Rows below this share of a user's strongest eigenvalue are dropped. It grows with the root of a stack's size."""
 REFRESHES, LONGEST_WAIT = 24, 16
 """A run has this many refreshes, or more if they would be over this many iterations apart."""
 SETTLED_DOUBT = 1e-3
@@ -35,7 +35,8 @@ def _aimed(beliefs: LightBeliefs, targets: Sequence[Target]) -> list[Target]:
 def _run(
     problem: Problem, targets: Sequence[Target], start: ComplexArray, schedule: Schedule, iterations: int, cost: float
 ) -> np.ndarray:
-    beliefs = LightBeliefs(problem, targets, min(schedule.start_size, 1.0) * start, ROW_TOLERANCE)
+    tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
+    beliefs = LightBeliefs(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):

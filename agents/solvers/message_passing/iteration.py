@@ -79,7 +79,7 @@ class Iteration(abc.ABC):
             self._phasors.reshape(-1, layers, atoms),
             self._arriving.reshape(layers + 1, -1, served.shape[-1], atoms),
         )
-        self._layers = [array.reshape(-1, atoms) for array in (self.mean, self.variance, self._phasors)]
+        self._layers: list[Any] = [array.reshape(-1, atoms) for array in (self.mean, self.variance, self._phasors)]
         self._layer_gains = self._gains.reshape(-1)
 
     def _aim(self, slopes: RealArray, powers: RealArray) -> None:

@@ -5,13 +5,13 @@ An iteration is one pass of the streams forward and one back. The users' rows go
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.solvers.message_passing import light_kernels
 from agents.solvers.message_passing.iteration import LOG_NOISE_RANGE, Iteration, strong_rows
-from sim_env.physics.numerics import ComplexArray, RealArray, squared
+from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.physics.passes import real_form
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
@@ -56,12 +56,11 @@ class LightBeliefs(Iteration):
         factor = self._padded_factors(row_tolerance)
         self._to_rows, self._from_rows = real_form(factor.swapaxes(1, 2)), real_form(factor)
         self._owner = np.repeat(np.arange(streams), factor.shape[1] // streams)
-        self._leaking = (self._owner != np.arange(streams)[:, None]).astype(np.float32)
-        self._behind, self._reach = np.empty_like(self._arriving), np.empty((layers + 1, *factor.shape), np.complex64)
-        self._reach[-2] = factor
-        self._energies = [np.empty((runs, rows, layers, atoms), np.float32) for rows in self._leaking.shape]
-        self._force = np.zeros((runs, *self._leaking.shape), np.complex64)
-        self._response = np.empty((2, *self._force.shape), np.float32)
+        self._behind, self._rows = np.empty_like(self._arriving), np.empty((layers + 1, *factor.shape), np.complex64)
+        self._rows[-2], rows = factor, factor.shape[1]
+        self._lit, self._reach = (np.empty((runs, count, layers, atoms), np.float32) for count in (streams, rows))
+        self._force = np.zeros((runs, streams, rows), np.complex64)
+        self._response = np.zeros((2, runs, streams, rows), np.float32)
 
     def _padded_factors(self, tolerance: float) -> ComplexArray:
         """The strong rows of each run's users, with rows of zeros so that all have as many. Shape (runs, rows, N)."""
@@ -85,35 +84,29 @@ class LightBeliefs(Iteration):
             waves[0], self._to_rows, self._from_rows, self._pull, self._response, self._force, waves[1]
         )
         self.problem.stack.backward_into(self._phasors, self._behind)
-        news = self._messages, self._gains, self._prior, self._stiffness, self.mean
-        light_kernels.update_fields(*waves, *news, self._shares, self.fields)
+        news: Any = self._messages, self._gains, self._prior, self._stiffness, self.mean, self._shares, self.fields
+        light_kernels.update_fields(*waves, *news)
 
     def _refresh(self, controls: Controls) -> None:
         """Step 2, and all else that stays until the next refresh."""
-        step, runs = controls.field_step, len(self.served)
+        step, (runs, streams) = controls.field_step, self.served.shape
         self._pull = (controls.signal * self._slopes).astype(np.float32)
         self._shares = np.array([step, step * controls.onsager, 1 - step + step * controls.memory], np.float32)
         np.multiply(self.start, controls.anchor, out=self._prior)
-        if not self._leaking.any():
-            self._response.fill(0)
+        if streams == 1:  # nothing leaks
             return
-        self.problem.stack.backward_into(self._phasors, self._reach)
-        for waves, energies in zip((self._arriving, self._reach), self._energies, strict=True):
-            light_kernels.fill_energies(waves, energies)
-        self._energies[0] *= self._gains[:, None, :, None] ** 2
-        lit, reach = (energies.reshape(runs, energies.shape[1], -1) for energies in self._energies)
-        freedom = (lit * self.variance.reshape(runs, 1, -1)) @ reach.swapaxes(1, 2)
-        inverse = self._leaking / (freedom + self._tolerances(controls)[:, None])
-        self._response[0] = controls.damping * inverse
-        self._response[1] = (1 - controls.damping) * self._leaking + controls.onsager * freedom * self._response[0]
-        ((inverse @ reach) * lit).sum(axis=1, out=self._stiffness.reshape(runs, -1))
+        self.problem.stack.backward_into(self._phasors, self._rows)
+        light_kernels.fill_energies(self._arriving, self._gains, self._lit)
+        light_kernels.fill_energies(self._rows, np.ones_like(self._gains), self._reach)
+        lit, reach = self._lit.reshape(runs, streams, -1), self._reach.reshape(runs, len(self._owner), -1)
+        variance, stiffness = self.variance.reshape(runs, -1), self._stiffness.reshape(runs, -1)
+        shaping = self._tolerances(controls), controls.onsager, controls.damping
+        light_kernels.fill_response(lit, reach, variance, *shaping, self._response, stiffness)
 
     def _tolerances(self, controls: Controls) -> RealArray:
-        """τ of each row, shape (runs, rows)."""
-        seen = (self._arriving[-1].view(np.float32) @ self._to_rows).view(np.complex64)
-        leak = (squared(seen) * self._leaking).sum(axis=1).reshape(*self.served.shape, -1).sum(axis=2)
-        for run in range(len(leak)) if self.problem.atoms.errors.scatters else ():
-            pull, rest = controls.diffuse_pull * self._pull[run], leak[run] + self._noise[run]
-            leak[run] += self._scatter(run, self._reach[:-1, run], self._owner, pull, rest)
-        tolerances = (controls.leak_share * leak + self._noise) / (controls.precision * self._slopes)
-        return tolerances.astype(np.float32)[:, self._owner]
+        """τ of each user, shape (runs, S)."""
+        light_kernels.fill_leaks(self._arriving, self._to_rows, leaks := np.empty(self.served.shape))
+        for run in range(len(leaks)) if self.problem.atoms.errors.scatters else ():
+            pull, rest = controls.diffuse_pull * self._pull[run], leaks[run] + self._noise[run]
+            leaks[run] += self._scatter(run, self._rows[:-1, run], self._owner, pull, rest)
+        return (controls.leak_share * leaks + self._noise) / (controls.precision * self._slopes)

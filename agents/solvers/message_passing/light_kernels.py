@@ -81,11 +81,64 @@ def update_fields(
 
 
 @kernel(allocates=False)
-def fill_energies(waves: ComplexArray, energies: RealArray) -> None:
-    """`|waves|²` in front of each layer, shape (B, streams or rows, L, N)."""
+def fill_energies(waves: ComplexArray, gains: RealArray, energies: RealArray) -> None:
+    """`|gain × wave|²` in front of each layer, shape (B, streams or rows, L, N)."""
     runs, rows, layers, atoms = energies.shape
     for run in range(runs):
         for row in range(rows):
             for layer in range(layers):
+                gain = gains[run, layer] * gains[run, layer]
                 for atom in range(atoms):
-                    energies[run, row, layer, atom] = _energy(waves[layer, run, row, atom])
+                    energies[run, row, layer, atom] = gain * _energy(waves[layer, run, row, atom])
+
+
+@kernel
+def fill_leaks(arriving: ComplexArray, to_rows: RealArray, leaks: RealArray) -> None:
+    """The power that each user gets from the others' streams, shape (B, S)."""
+    runs, streams = leaks.shape
+    for run in range(runs):
+        seen = np.dot(arriving[-1, run].view(np.float32), to_rows[run])
+        parts = seen.shape[1] // streams
+        for user in range(streams):
+            leaks[run, user] = 0.0
+            for stream in range(streams):
+                for part in range(user * parts, (user + 1) * parts if stream != user else 0):
+                    leaks[run, user] += seen[stream, part] * seen[stream, part]
+
+
+@kernel
+def fill_response(
+    lit: RealArray,
+    reach: RealArray,
+    variance: RealArray,
+    tolerance: RealArray,
+    onsager: float,
+    damping: float,
+    response: RealArray,
+    stiffness: RealArray,
+) -> None:
+    """Step 2: the `response` that `answer` takes, and q. Here the atoms of all layers share one axis.
+
+    Args:
+        lit, reach: `|a|²` of each stream and `|z|²` of each row.
+        tolerance: τ of each user, shape (B, S).
+    """
+    runs, streams, atoms = lit.shape
+    rank, work = reach.shape[1] // streams, np.empty((streams, atoms), np.float32)
+    for run in range(runs):
+        for stream in range(streams):
+            for atom in range(atoms):
+                work[stream, atom] = lit[run, stream, atom] * variance[run, atom]
+        matrix = np.dot(work, reach[run].T)  # the diagonal of V, and then of C
+        for stream in range(streams):
+            for row in range(matrix.shape[1]):
+                leaking, freedom = row // rank != stream, matrix[stream, row]
+                matrix[stream, row] = inverse = leaking / (freedom + tolerance[run, row // rank])
+                response[0, run, stream, row] = damping * inverse
+                response[1, run, stream, row] = leaking * (1 - damping + damping * onsager * freedom * inverse)
+        np.dot(matrix, reach[run], work)
+        for atom in range(atoms):
+            stiffness[run, atom] = 0
+        for stream in range(streams):
+            for atom in range(atoms):
+                stiffness[run, atom] += work[stream, atom] * lit[run, stream, atom]

@@ -16,20 +16,23 @@ from sim_env.errors import require_real
 from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem
 from sim_env.search import guidance
-from sim_env.search.grouping import REFERENCE_ATOMS
 
 
 class Budget(NamedTuple):
-    """How the time is spent at an effort of 1, at the default size or below. All were found on training drops."""
+    """How the time is spent at an effort of 1, at the default size. All were found on training drops."""
 
     iterations: int = 4400
-    size_power: float = 0.2
+    size_power: float = 0.1
     """In a larger stack, every count of iterations falls with this power of its number of atoms."""
+    least_size: float = 0.5
+    """In a smaller one it rises in proportion, down to this share of the default's atoms."""
     fair_length: int = 900
     """Of each run under a fair objective."""
     sweeps: int = 400
+    group_sweeps: int = 1800
     sweep_cost: int = 4 * 49**2
-    """Of the finish. A sweep costs L N², and beyond this cost their number falls in proportion."""
+    """Of the finish: for everyone or for one user, and for a group.
+    A sweep costs L N², and beyond this cost their number falls in proportion."""
     heat: float = 0.4
     """Of the finish, over the annealer's usual."""
     polish_iterations: int = 300
@@ -59,8 +62,8 @@ class MessagePassing(Solver):
         self.effort = require_real("effort", effort, 1e-3, 1e4)
 
     def _scaled(self, problem: Problem, nominal: float) -> int:
-        size = max(1.0, problem.scenario.total_atoms / REFERENCE_ATOMS)
-        return max(2, round(self.effort * nominal / size**BUDGET.size_power))
+        size = max(tuning.relative_size(problem), BUDGET.least_size)
+        return max(2, round(self.effort * nominal / min(size, size**BUDGET.size_power)))
 
     def _follow_on(self, record: Record, switch_cost: float) -> np.ndarray:
         problem, iterations = record.problem, self._scaled(record.problem, BUDGET.following)
@@ -84,19 +87,21 @@ class MessagePassing(Solver):
         """Single atoms gain little beside deep nulls, and the more the less a turn of one costs."""
         problem, annealer = record.problem, moves.quencher(record, rng)
         restart_tiny(annealer, self.effort)
-        cost = max(1.0, problem.stack.layers * problem.stack.atoms**2 / BUDGET.sweep_cost)
-        sweeps, codes = self.effort * BUDGET.sweeps / cost, annealer.codes_of(record.configuration)
+        share = self.effort / max(1.0, problem.stack.layers * problem.stack.atoms**2 / BUDGET.sweep_cost)
+        sweeps, codes = int(share * BUDGET.sweeps), annealer.codes_of(record.configuration)
+        served = np.flatnonzero(record.score.powers)
         if not problem.atoms.discrete:
             record.offer(polish(problem, record.configuration, self._scaled(problem, BUDGET.polish_iterations)))
         elif sweeps < 2:
             return
         elif not problem.link.selects_users:
-            annealer.serve_everyone(codes, round(sweeps), BUDGET.heat)
+            annealer.serve_everyone(codes, sweeps, BUDGET.heat)
+        elif len(served) == 1:
+            annealer.serve_group(served, codes, sweeps)
         else:
-            served = np.flatnonzero(record.score.powers)
             stiffness = annealer.heat_for(served, codes)
-            heat = BUDGET.heat * stiffness if len(served) > 1 else 1.0
-            annealer.serve_group(served, codes, max(2, round(sweeps * (1 - stiffness))), heat, heat)
+            heat, sweeps = BUDGET.heat * stiffness, round(share * BUDGET.group_sweeps * (1 - stiffness))
+            annealer.serve_group(served, codes, max(2, sweeps), heat, heat)
 
     def track(self, problem: Problem, today: np.ndarray) -> np.ndarray:
         """Follow today's users from today's codes, or start afresh for a good group if that pays for its switches."""

@@ -9,7 +9,7 @@ from agents.solvers.message_passing.light import Controls
 from sim_env.physics.numerics import IntArray
 from sim_env.problem import Problem
 from sim_env.search import guidance
-from sim_env.search.grouping import GroupRule
+from sim_env.search.grouping import REFERENCE_ATOMS, GroupRule
 
 TUNED_FILE = Path(__file__).with_name("tuned.toml")
 _USUAL_ATOMS, _USUAL_LAYERS, _USUAL_USERS = 49, 4, 3
@@ -66,6 +66,13 @@ class Law(NamedTuple):
     """For an SNR 20 dB lower, below 40 dB."""
     dimness: float
     """From codes of equal gain to codes with none but the brightest."""
+    slenderness: float
+    """For twice the ratio of the surface's sides. The wave escapes a slender one, and leaves most atoms dim."""
+
+
+def relative_size(problem: Problem) -> float:
+    """The stack's atoms over the default's."""
+    return problem.scenario.total_atoms / REFERENCE_ATOMS
 
 
 def steps_from_default(problem: Problem, groups: IntArray) -> Law:
@@ -79,6 +86,7 @@ def steps_from_default(problem: Problem, groups: IntArray) -> Law:
         1 - 4 / (problem.atoms.levels or math.inf),
         math.log10(_HIGH_SNR / min(max(snr, _LOW_SNR), _HIGH_SNR)) / 2,
         1 - float(responses.mean() / responses.max()),
+        math.log2(max(stack.grid) / min(stack.grid)),
     )
 
 

@@ -48,7 +48,9 @@ def test_one_call_scores_a_users_agent_and_runs_none_of_our_slow_ones(tmp_path, 
     mine, moving, floor, _ = csv.DictReader((tmp_path / "out" / "scores.csv").read_text().splitlines())
     assert 1 < float(mine["score"]) < 20 and abs(float(floor["score"])) < 1e-4 and moving["status"] == "cannot serve"
     anchors = shipped.read_shipped("large")
-    assert float(mine["difference"]) == pytest.approx(float(mine["result"]) - anchors.top)
+    assert float(mine["difference"]) == pytest.approx(
+        float(mine["result"]) - anchors.results.estimate(anchors.top_agent).mean
+    )
     gain = float(mine["result"]) - anchors.results.estimate("wmmse-admm").mean
     printed = capsys.readouterr().out
     assert (

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import agents
-from agents.solvers.message_passing import runs
-from agents.solvers.message_passing.beliefs import Beliefs, Controls
-from agents.solvers.message_passing.solver import plan_rounds
+from agents.base import Record
+from agents.belief.full.covariance import Beliefs, Controls
+from agents.solvers.message_passing import batch, light, race
+from agents.solvers.message_passing.iteration import group_target
+from agents.solvers.message_passing.tuning import SCHEDULES
 from benchmarks.plain import PlainBeliefs
 from sim_env import Problem, Scenario
 from sim_env.physics.stack import Stack
@@ -27,7 +29,7 @@ def mean(name, scenario, drops=3):
 def test_the_compiled_iteration_equals_the_plain_one(small, settings, method):
     drawn = Problem.draw(small.replace(layers=3, power_dbm=15, **settings), 0)
     problem = Problem(drawn.scenario, drawn.channels, stack=method and Stack((3, 4), 3, 3, method=method))
-    target = runs.group_target(problem, np.arange(3))
+    target = group_target(problem, np.arange(3))
     start = 0.7 * np.exp(2j * np.pi * np.random.default_rng(0).random(problem.shape))
     fast, plain = Beliefs(problem, target, start, 0.0), PlainBeliefs(problem, target, start)
     for _ in range(3):
@@ -36,10 +38,55 @@ def test_the_compiled_iteration_equals_the_plain_one(small, settings, method):
         np.testing.assert_allclose(fast.mean, plain.mean, atol=0.02)
     assert abs(plain.mean - start).mean() > 0.3
 
+    targets = [group_target(problem, np.array(group)) for group in ([0, 1], [1, 2])]
+    fast = light.LightBeliefs(problem, targets, np.array([start, start.conj()]), 0.0)
+    plains = [PlainBeliefs(problem, *run, light=True) for run in zip(targets, (start, start.conj()), strict=True)]
+    for _ in range(3):
+        for beliefs in (fast, *plains):
+            beliefs.step(light.Controls(2.0, 3.0, 0.5, 0.8, 0.7, 0.6, 0.3))
+        np.testing.assert_allclose(fast.mean, [plain.mean for plain in plains], atol=0.02)
+    assert abs(fast.mean[0] - start).mean() > 0.3
 
-@pytest.mark.parametrize("budget", [2, 30, 449, 700, 1100, 20_000])
-def test_the_rounds_spend_the_budget(budget):
-    assert 0.97 * budget <= sum(length * places for length, places in plan_rounds(budget)) <= budget
+
+@pytest.mark.parametrize("budget", [2, 30, 700, 2000, 4400, 20_000])
+def test_the_race_spends_about_its_budget(problem, budget, monkeypatch):
+    spent = []
+
+    def counted(problem, targets, schedule, iterations, rng):
+        spent.append(len(targets) * iterations)
+        return batch.run_all(problem, targets, schedule, min(iterations, 50), rng)
+
+    monkeypatch.setattr(race, "run_all", counted)
+    race.race(Record(problem, np.zeros(problem.shape, int)), np.random.default_rng(0), budget)
+    assert 0.9 * budget <= sum(spent) <= 1.15 * budget
+
+
+def test_cheap_runs_overrule_the_rule_where_the_channel_is_nearly_known():
+    drawn, rng = Problem.draw(Scenario(), 0), np.random.default_rng(0)
+    fades = np.array(
+        [
+            rng.standard_normal(2 * len(root)).view(complex) @ root.conj() / 2**0.5
+            for root in map(drawn.channels.scattering_root, range(5))
+        ]
+    )
+    problem = Problem(drawn.scenario, 0.99 * fades[:, :, None] * fades[:, None].conj() + 0.01 * drawn.covariances)
+    ours, theirs = (agents.make(name, 0).solve(problem) for name in ("message-passing", "anneal:effort=0.3"))
+    assert ours.sum_rate > theirs.sum_rate and np.count_nonzero(ours.powers) >= 4
+
+
+def test_a_large_stack_gives_the_same_codes_on_any_threads_and_builds_no_dense_matrix(monkeypatch):
+    problem = Problem.draw(
+        SECTOR.replace(atoms=1600, layers=2, users=3, spread_deg=0, propagation="angular-spectrum"), 0
+    )
+    monkeypatch.setattr("sim_env.physics.gaps.block_toeplitz", None)
+    targets, found = [group_target(problem, np.array(group)) for group in ([0, 1], [0, 1, 2], [1, 2])], []
+    for threads in (1, 2):
+        monkeypatch.setattr(batch, "blas_threads", lambda count=threads: count)
+        found.append(batch.run_all(problem, targets, SCHEDULES["group"], 30, np.random.default_rng(0)))
+    np.testing.assert_array_equal(*found)
+    assert [problem.evaluate(codes).wave.gains.diagonal().argmin() for codes in found[0][::2]] == [2, 0]
+    solution = agents.make("message-passing", 0, effort=0.05).solve(problem)
+    assert solution.sum_rate > 2 * solution.history[0]
 
 
 def test_it_is_well_above_annealing_on_sector():
@@ -54,13 +101,14 @@ def test_it_is_well_above_annealing_on_sector():
         {"bits": 8},
         {"bits": None},
         {"power_dbm": 0},
+        {"layers": 1},
+        {"atoms": (1, 40)},
         {"objective": "max-min"},
         {"objective": "proportional-fair"},
     ],
 )
 def test_it_keeps_up_with_annealing_elsewhere(settings):
-    fair = "objective" in settings  # on a small stack that is a tie, with a spread of several per cent
-    scenario = SECTOR.replace(**({} if fair else {"atoms": 25, "layers": 3, "users": 3}), **settings)
+    scenario = SECTOR.replace(**{"atoms": 25, "layers": 3, "users": 3} | settings)
     assert mean("message-passing:effort=0.5", scenario) > 0.98 * mean("anneal:effort=0.1", scenario)
 
 
