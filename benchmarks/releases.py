@@ -35,15 +35,19 @@ rows = [[run_trial(Trial(0, name, drop, 0, scenario, agents.make(name), None)) f
 print(json.dumps([[(row["sum_rate"], row["seconds"]) for row in each] for each in rows]))
 """
 _STEP = """
-import json, sys, timeit, gymnasium as gym, sim_env
-def seconds(env_id, settings):
-    env = gym.make(env_id, **settings)
+import json, sys, time, gymnasium as gym, sim_env
+envs = [gym.make(env_id, **settings) for env_id, settings in json.loads(sys.argv[1])]
+for line in sys.stdin:
+    env = envs[int(line)]
     env.reset(seed=0)
     env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(20 if "Mobile" in env_id else 196)]
-    return min(timeit.repeat(lambda: [env.step(action) for action in actions], number=1, repeat=12))
-print(json.dumps([seconds(*case) for case in json.loads(sys.argv[1])]))
+    actions = [env.action_space.sample() for _ in range(5 if "Mobile" in env.spec.id else 98)]
+    began = time.perf_counter()
+    for action in actions:
+        env.step(action)
+    print(time.perf_counter() - began, flush=True)
 """
+_STEP_ROUNDS, _FIRST_STEP_ROUNDS = 150, 6
 _FIRST_STEP = (
     "import gymnasium as g, sim_env; e = g.make('SIM-Downlink-v0'); e.reset(); e.step(e.action_space.sample())"
 )
@@ -64,10 +68,17 @@ def checkout() -> Iterator[Path]:
         yield Path(folder)
 
 
-def _run(tree: Path, script: str, argument: Any = None, **variables: str) -> Any:
+def _start(tree: Path, script: str, argument: Any = None, **variables: str) -> Any:
     environment = {**os.environ, "PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1", **variables}
-    command = [sys.executable, "-c", script, json.dumps(argument)]
-    return json.loads(subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True).stdout or "0")
+    command, pipe = [sys.executable, "-c", script, json.dumps(argument)], subprocess.PIPE
+    return subprocess.Popen(command, cwd=tree, env=environment, stdin=pipe, stdout=pipe, stderr=pipe, text=True)
+
+
+def _run(tree: Path, script: str, argument: Any = None, **variables: str) -> Any:
+    output, errors = (process := _start(tree, script, argument, **variables)).communicate()
+    if process.returncode:
+        raise RuntimeError(errors)
+    return json.loads(output or "null")
 
 
 def release_solver() -> None:
@@ -94,11 +105,20 @@ def _first_step(tree: Path) -> float:
         return time.perf_counter() - began
 
 
+def _ask(process: Any, case: int) -> float:
+    print(case, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
 def release_steps() -> None:
-    """A step of each env, and the way from starting Python to the first step with an empty cache."""
-    with checkout() as old:
-        before, now = np.min([[_run(tree, _STEP, _STEPS) for tree in (old, ROOT)] for _ in range(5)], axis=0)
-        for case, ratio in zip(_STEPS, now / before, strict=True):
-            print(f"step, {case}: {ratio:.2f} of the time of {RELEASE}")
-        before, now = np.min([[_first_step(tree) for tree in (old, ROOT)] for _ in range(3)], axis=0)
-        print(f"first step: {now / before:.2f} of the time of {RELEASE} ({now:.1f} and {before:.1f} s)")
+    """A step of each env, and the way from starting Python to the first step with an empty cache.
+
+    The speed of a shared core drifts, so the trees take short turns, and each figure is the median of their ratios.
+    """
+    with checkout() as old, _start(old, _STEP, _STEPS) as before, _start(ROOT, _STEP, _STEPS) as now:
+        for index, case in enumerate(_STEPS):
+            ratio = np.median([_ask(now, index) / _ask(before, index) for _ in range(_STEP_ROUNDS)])
+            print(f"step, {case}: {ratio:.2f} of the time of {RELEASE}", flush=True)
+        times = np.array([[_first_step(tree) for tree in (ROOT, old)] for _ in range(_FIRST_STEP_ROUNDS)])
+        ratio = np.median(times[:, 0] / times[:, 1])
+        print(f"first step: {ratio:.2f} of the time of {RELEASE}, at best {times[:, 0].min():.1f} s")

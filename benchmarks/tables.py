@@ -1,4 +1,4 @@
-"""Write the docs' tables of rates from the benchmark's shipped results. A test holds the two together.
+"""Write the docs' tables from the benchmark's shipped results and the agents' abilities. A test holds the two together.
 
 Run as: python -m benchmarks.tables
 A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
@@ -13,6 +13,8 @@ from agents.evaluation.benchmark.shipped import read_shipped
 from agents.evaluation.benchmark.tasks import TASKS
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
+from agents.registry import AGENTS, RETIRED, make
+from sim_env.scenario import FLAWS, OBJECTIVES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -125,7 +127,27 @@ def tasks() -> str:
     return _markdown(["task", "", "drops", "scores 0", "scores 100"], rows)
 
 
-TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks)}
+def abilities() -> str:
+    """What each agent declares."""
+
+    def some(own: Sequence[str], every: Sequence[str]) -> str:
+        return "all" if set(own) == set(every) else ", ".join(f"`{name}`" for name in own) or "none"
+
+    declared = {name: make(name).abilities for name in AGENTS if name not in RETIRED.values()}
+    rows = (
+        [
+            f"`{name}`",
+            some(each.objectives, OBJECTIVES),
+            some(() if each.assumes_ideal else each.flaws, FLAWS),
+            "no" if each.refuses_continuous else "yes",
+            ", ".join(f"`{setting}`" for setting in each.needs) or "the problem",
+        ]
+        for name, each in declared.items()
+    )
+    return _markdown(["agent", "objectives", "flaws", "`bits=None`", "reads"], rows)
+
+
+TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities)}
 
 
 def refreshed(text: str) -> str:

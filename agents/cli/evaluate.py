@@ -13,6 +13,7 @@ from agents.evaluation.benchmark.run import benchmark
 from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import load_results
 from agents.evaluation.runner import evaluate
+from agents.registry import AGENTS
 from sim_env import tr38901
 from sim_env.errors import InputError, resolve_name
 from sim_env.files.export import export_solution
@@ -190,16 +191,17 @@ class Benchmark:
     retry: bool = False
     """Run again the trials that failed."""
     rebuild: bool = False
-    """Run all our agents, with their work in --out, and replace the results that ship in the package."""
+    """Run our agents, or those in --agents, with their work in --out, and replace the results that ship."""
     execution: Execution = field(default_factory=Execution)
 
     def run(self, command: str) -> None:
         """Run, and print the scores."""
         if self.rebuild:
-            if self.agents or not self.out:
-                raise InputError("--rebuild runs our own agents: give --out, and no --agents")
+            if not self.out:
+                raise InputError("--rebuild keeps its work in a folder: give --out")
+            only = self.agents and [resolve_name("agent", name, AGENTS) for name in self.agents.split(",")]
             for task in tasks.chosen(self.tasks):
-                shipped.rebuild(task, self.out, retry=self.retry, **vars(self.execution))
+                shipped.rebuild(task, self.out, only=only, retry=self.retry, **vars(self.execution))
             return
         if not self.agents:
             raise InputError("name your agent with --agents: a run folder, or file.py:Class")

@@ -4,7 +4,7 @@ import dataclasses
 import gzip
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,21 +92,42 @@ def _timed_run(task: str, label: str, work: Path, options: dict[str, Any]) -> tu
     return results, json.loads(note.read_text())["seconds"]
 
 
+def _kept(stored: Shipped, labels: Sequence[str], yardstick: float) -> dict[str, Results]:
+    """Some agents' shipped results, with their times as they would be beside this yardstick."""
+    results, scale = stored.results, yardstick / stored.yardstick
+    rows = [row | {"seconds": row["seconds"] * scale} for row in results.rows]
+    return {a: dataclasses.replace(results, rows=[row for row in rows if row["agent"] == a]) for a in labels}
+
+
 def rebuild(
-    task: str, work: Path, folder: Path | None = None, say: Callable[[str], None] = print, **options: Any
+    task: str,
+    work: Path,
+    folder: Path | None = None,
+    say: Callable[[str], None] = print,
+    only: Collection[str] | None = None,
+    **options: Any,
 ) -> None:
-    """Run our agents on a task, and replace its shipped results. What `work` already holds is not run again."""
-    runs, path = {}, (folder or FOLDER) / f"{task}.json.gz"
-    for label in TASKS[task].agents:
-        say(f"{task}: {label}")
-        runs[label] = _timed_run(task, label, work, options)
-    first = runs[FLOOR_AGENT][0]
-    described = {label: run.settings["agents"][label] for label, (run, _) in runs.items()}
-    rows = [_slim(row) for run, _ in runs.values() for row in run.rows]
-    results = Results(first.settings | {"agents": described}, None, first.versions, rows)
+    """Run our agents on a task, and replace its shipped results. What `work` already holds is not run again.
+
+    Args:
+        only: The names of the agents that have changed. The others keep their shipped results.
+    """
+    labels, timed, path = TASKS[task].agents, {}, (folder or FOLDER) / f"{task}.json.gz"
+    for label in labels:
+        if only is None or label.partition(":")[0] in only:
+            say(f"{task}: {label}")
+            timed[label] = _timed_run(task, label, work, options)
+    if not timed:
+        return
+    yardstick = float(np.median([seconds for _, seconds in timed.values()]))
+    runs = {} if only is None else _kept(read_shipped(task, folder), labels, yardstick)
+    runs |= {label: run for label, (run, _) in timed.items()}
+    first, versions = runs[FLOOR_AGENT], next(iter(timed.values()))[0].versions
+    described = {label: run.settings["agents"][label] for label, run in runs.items()}
+    rows = [_slim(row) for run in runs.values() for row in run.rows]
+    results = Results(first.settings | {"agents": described}, None, versions, rows)
     means = {label: results.estimate(label).mean or 0.0 for label in runs}
     best = max(means, key=means.__getitem__)
     anchors = read_shipped(task, folder)[1:4] if path.exists() else (means[FLOOR_AGENT], means[best], best)
-    yardstick = float(np.median([seconds for _, seconds in runs.values()]))
     content = Shipped(results, *anchors, yardstick)._asdict() | {"results": dataclasses.asdict(results)}
     write_atomically(path, gzip.compress(json.dumps(stamped("benchmark", content)).encode(), mtime=0))

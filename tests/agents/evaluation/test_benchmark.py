@@ -65,3 +65,9 @@ def test_a_rebuild_keeps_the_scale_of_the_scores(tmp_path, small, monkeypatch):
         shipped.rebuild("paper", tmp_path / "work", tmp_path)
     stored = shipped.read_shipped("paper", tmp_path)
     assert stored.top_agent == "greedy" and stored.top < stored.results.estimate("message-passing").mean
+    shipped.rebuild("paper", tmp_path / "again", tmp_path, only=["greedy"])
+    again = shipped.read_shipped("paper", tmp_path)
+    assert [path.name for path in (tmp_path / "again" / "paper").iterdir()] == ["greedy"] and again[1:4] == stored[1:4]
+    assert [row["sum_rate"] for row in again.results.rows] == [row["sum_rate"] for row in stored.results.rows]
+    times = (each.results.estimate("random", "seconds").mean / each.yardstick for each in (stored, again))
+    assert next(times) == pytest.approx(next(times))
