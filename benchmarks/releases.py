@@ -47,7 +47,7 @@ for line in sys.stdin:
         env.step(action)
     print(time.perf_counter() - began, flush=True)
 """
-_STEP_ROUNDS, _FIRST_STEP_ROUNDS = 150, 6
+_STEP_ROUNDS, _FIRST_STEP_ROUNDS = 150, 12
 _FIRST_STEP = (
     "import gymnasium as g, sim_env; e = g.make('SIM-Downlink-v0'); e.reset(); e.step(e.action_space.sample())"
 )

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which loads scipy.io only when it is used
 
 from sim_env.errors import InputError, require_known
 from sim_env.files.storage import FORMAT_VERSION, require_new, write_atomically, write_csv

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy  # which loads scipy.sparse only when a large stack needs it
 
 from sim_env.physics.numerics import ComplexArray, frozen
 from sim_env.physics.toeplitz import PRODUCTS, Method, Product, block_toeplitz
