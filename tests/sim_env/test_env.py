@@ -112,7 +112,7 @@ def test_the_picture_follows_the_codes():
         ({"layer": 3}, "did you mean 'layers'"),
         ({"objective": "maxmin"}, "did you mean 'max-min'"),
         ({"atoms": 50}, "square"),
-        ({"atoms": (100, 100)}, "16384"),
+        ({"atoms": (128, 129)}, "16384"),
         ({"layers": 33}, "32"),
         ({"users": 65}, "64"),
         ({"bits": 9}, "bits"),

@@ -38,7 +38,7 @@ def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
         (evaluate, "--layers many", "layers must be a whole number"),
         (evaluate, "--atoms 1000000", "16384"),
         (evaluate, "--atoms 10000 --agents random", "the isotropic channel would need about 6 GB"),
-        (evaluate, "--atoms 10000 --channel sector --layers 1 --agents random", "spread_deg=3 is too wide"),
+        (evaluate, "--atoms 10000 --channel sector --layers 1 --spread-deg 8", "spread_deg=8 is too wide"),
         (evaluate, f"{HUGE} --agents wmmse-admm", "wmmse-admm: WmmseAdmm would need about 9 GB"),
         (evaluate, f"{HUGE} --agents belief-ppo", "belief-ppo: csi=True would need"),
         (evaluate, f"{HUGE} --agents random --phase-error-deg 5", "phase_error_deg would need"),
