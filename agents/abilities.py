@@ -8,11 +8,14 @@ from sim_env.envs.code_order import rising
 from sim_env.errors import InputError
 from sim_env.scenario import FLAWS, OBJECTIVES, Scenario
 
+ANY_FORMULA = "formula"
+"""Among the objectives, it stands for every `Objective`, shipped or a user's own."""
+
 
 class Abilities(NamedTuple):
     """By default, everything."""
 
-    objectives: Sequence[str] = OBJECTIVES
+    objectives: Sequence[str] = (*OBJECTIVES, ANY_FORMULA)
     """Those that it aims at. It is scored by any other, and marked †."""
     flaws: Sequence[str] = FLAWS
     """Those that it was made or trained for. It is scored with any other, and marked ‡."""
@@ -27,14 +30,24 @@ class Abilities(NamedTuple):
     """It takes the next code for the next phase, and so gets the codes renumbered in that order."""
     matrices: float = 0.0
     """Its memory, in complex matrices over all pairs of atoms."""
+    needs_kernels: bool = False
+    """It cannot follow a formula, and searches the users' sum rate in its place."""
+    refuses_formulas: str | None = None
+    """Why it cannot even do that, if it cannot."""
 
     def require(self, name: str, scenario: Scenario) -> None:
         """Raise an `InputError` if an agent of this name cannot serve the scenario."""
         if reason := self.refuses_continuous if scenario.bits is None else self.refuses_codes:
             raise InputError(reason)
+        if scenario.has_formula and self.refuses_formulas:
+            raise InputError(self.refuses_formulas)
         memory.require_matrices(name, scenario, self.matrices, "message-passing and gradient need far less")
         if self.needs:
             memory.require_observation(scenario, self.needs)
+
+    def optimises(self, scenario: Scenario) -> bool:
+        """Whether it aims at the scenario's objective."""
+        return scenario.objective in self.objectives or (scenario.has_formula and ANY_FORMULA in self.objectives)
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The scenario's flaws that it was not made for. A table that only renumbers the codes is none."""

@@ -38,6 +38,18 @@ class Record:
         return score
 
 
+class StandInRecord(Record):
+    """A search of the users' sum rate. The real record is offered each configuration too, and judges for itself."""
+
+    def __init__(self, real: Record) -> None:
+        super().__init__(real.problem.for_sum_rate(), real.configuration)
+        self._real = real
+
+    def offer(self, configuration: np.ndarray, score: Score | None = None) -> Score:
+        self._real.offer(configuration)
+        return super().offer(configuration, score)
+
+
 def _ranked(problem: Problem, order: CodeOrder, start: Any) -> Any:
     """A start with ranks for codes. A solution for other hardware goes by its phases, and stays as it is."""
     if isinstance(start, Solution):
@@ -88,7 +100,7 @@ class Agent(abc.ABC):
 
     def optimises(self, scenario: Scenario) -> bool:
         """Whether this agent aims at the scenario's objective. It is scored by it either way."""
-        return scenario.objective in self.abilities.objectives
+        return self.abilities.optimises(scenario)
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The scenario's hardware flaws that this agent was not made or trained for. It is scored with them."""
@@ -122,6 +134,9 @@ class Agent(abc.ABC):
     def _order_for(self, scenario: Scenario) -> CodeOrder | None:
         return code_order(scenario) if self.abilities.assumes_rising else None
 
+    def _stands_in(self, problem: Problem) -> bool:
+        return self.abilities.needs_kernels and problem.scenario.has_formula
+
     def _solve(self, problem: Problem, start: Any) -> Solution:
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
@@ -131,7 +146,7 @@ class Agent(abc.ABC):
             record = Record(problem, problem.random_configuration(rng) if start is None else problem.checked(start))
             blind = self.assumes_ideal and problem.scenario.flaws
             searched = Record(problem.ideal(), record.configuration) if blind else record
-            self.search(searched, rng, warm=start is not None)
+            self.search(StandInRecord(searched) if self._stands_in(problem) else searched, rng, warm=start is not None)
             if blind:
                 record = Record(problem, searched.configuration) if start is None else record
                 record.offer(searched.configuration)
@@ -170,6 +185,7 @@ class Solver(Agent):
         return self.solve(problem, today).configuration
 
     def _follow(self, problem: Problem, today: np.ndarray) -> np.ndarray:
+        problem = problem.for_sum_rate() if self._stands_in(problem) else problem
         if order := self._order_for(problem.scenario):
             return order.codes[self.track(order.problem(problem), order.ranks[today])]
         return self.track(problem, today.copy())

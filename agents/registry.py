@@ -1,11 +1,8 @@
 """Agents by name."""
 
-import ast
 import contextlib
 import functools
 import inspect
-import runpy
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,8 +18,9 @@ from agents.solvers.message_passing.solver import MessagePassing
 from agents.solvers.random_codes import RandomCodes
 from agents.solvers.sdr import Sdr
 from agents.solvers.wmmse import PlainWmmseAdmm, WmmseAdmm
-from sim_env.errors import InputError, require_known, resolve_name
-from sim_env.files.storage import require_file
+from sim_env.errors import InputError, resolve_name
+from sim_env.names import names_a_class, split_options, users_class
+from sim_env.names import parse_value as parse_value  # its place in release 0.2
 
 EXPERT = "wmmse-admm"
 AGENTS: dict[str, Callable[..., Agent]] = {
@@ -46,35 +44,6 @@ RETIRED = {"imitation": "imitation-v1", "ppo": "ppo-v1"}
 POLICIES = (Policy, BeliefPolicy)
 
 
-def parse_value(text: str) -> Any:
-    """A number, None, a truth value or a tuple if the text spells one, and otherwise the text."""
-    words = {"none": None, "true": True, "false": False}
-    try:
-        return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        return text
-
-
-def _split(name: str) -> tuple[str, dict[str, Any]]:
-    """Take `:option=value` parts off the end of a name, unless they belong to a path."""
-    options: dict[str, Any] = {}
-    while ":" in name and "=" in name.rpartition(":")[2] and not Path(name).exists():
-        name, _, option = name.rpartition(":")
-        key, _, value = option.partition("=")
-        if key in options:
-            warnings.warn(f"{key} of {name.partition(':')[0]} is given twice; the last holds", stacklevel=3)
-        options.setdefault(key, parse_value(value))
-    return name, options
-
-
-def _users_class(file: str, name: str) -> Any:
-    """A class or function from the user's own Python file. It travels to workers by value, as a script's would."""
-    require_file(Path(file))
-    members = runpy.run_path(file, run_name=f"{Path(file).stem} (own agent)")
-    require_known(f"class in {file}:", name, [key for key, value in members.items() if callable(value)])
-    return members[name]
-
-
 def label_of(name: str | Path) -> str:
     """A name as tables show it: that of an agent in its own spelling, and a path as it is."""
     head, colon, options = str(name).partition(":")
@@ -95,14 +64,14 @@ def make(name: str | Path, seed: int | None = None, env: Any = None, **options: 
         env: The env that `predict` will act in. Solvers need it; policies do not.
         **options: Arguments of the agent, such as `effort`, `steps` or `iterations`.
     """
-    text, written = _split(str(name))
+    text, written = split_options(str(name))
     arguments: tuple[Any, ...] = ()
     if text in AGENTS and not isinstance(name, Path):
         factory = AGENTS[text]
     elif text and Path(text).exists():
         factory, arguments = load_policy, (text,)
-    elif ":" in text and Path(text.rpartition(":")[0]).suffix == ".py":
-        factory = _users_class(*text.rsplit(":", 1))
+    elif names_a_class(text):
+        factory = users_class(text, "agent")
         takes = inspect.signature(factory).parameters.get("seed")
         if takes is None:
             return factory(**written, **options)

@@ -9,12 +9,13 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from agents.abilities import Abilities
 from agents.evaluation.benchmark.shipped import read_shipped
 from agents.evaluation.benchmark.tasks import TASKS
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
 from agents.registry import AGENTS, RETIRED, make
-from sim_env.scenario import FLAWS, OBJECTIVES
+from sim_env.scenario import FLAWS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -137,7 +138,7 @@ def abilities() -> str:
     rows = (
         [
             f"`{name}`",
-            some(each.objectives, OBJECTIVES),
+            some(each.objectives, Abilities().objectives),
             some(() if each.assumes_ideal else each.flaws, FLAWS),
             "no" if each.refuses_continuous else "yes",
             ", ".join(f"`{setting}`" for setting in each.needs) or "the problem",

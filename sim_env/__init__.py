@@ -10,6 +10,7 @@ from sim_env.files.export import export_solution
 from sim_env.files.scenarios import load_scenario, save_scenario
 from sim_env.files.stacks import load_stack
 from sim_env.moved import keep_importable, redirect
+from sim_env.objectives.base import Objective
 from sim_env.physics.own_stack import OwnStack
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import SCENARIOS, Scenario, named_scenario
@@ -19,6 +20,7 @@ __all__ = [
     "ENV_IDS",
     "AtomByAtom",
     "InputError",
+    "Objective",
     "OwnStack",
     "PhysicsWarning",
     "Problem",

@@ -21,7 +21,7 @@ class UnknownSetting(InputError, TypeError):
 
 
 class PhysicsWarning(UserWarning):
-    """The settings are legal, but the numbers they give are unlikely to be physical."""
+    """The settings are legal, but the numbers they give are unlikely to be physical, or to be of use."""
 
 
 def _folded(name: object) -> str:

@@ -28,7 +28,7 @@ def require_matrices(what: str, scenario: Scenario, count: float, advice: str) -
 
 def require_observation(scenario: Scenario, also: Collection[str] = ()) -> None:
     """Refuse an observation that is too large, `also` with some more of its settings turned on."""
-    users, atoms = scenario.users, scenario.atom_count
+    users, atoms = scenario.receivers, scenario.atom_count
     if scenario.csi or "csi" in also:
         factors = users * min(scenario.csi_rank or atoms, atoms) * atoms
         require_memory("csi=True", scenario, 3 * COMPLEX * factors, "set csi_rank")  # with the space's bounds

@@ -15,6 +15,7 @@ from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
 from sim_env.physics.stack import Stack
 from sim_env.scenario import Scenario
 from sim_env.scorer import stack_of
+from sim_env.search.flatness import warn_if_flat
 from sim_env.search.guidance import Guidance
 from sim_env.solution import SERVED_RATE, Solution, action_of, checked_codes
 
@@ -29,6 +30,7 @@ class Problem(Guidance):
     Args:
         scenario: The settings.
         channels: The users' statistics, as `Channels` or as covariances of shape (K, N, N).
+            An objective's listeners follow the users, here and in `positions`.
         positions: Distance in metres and azimuth in degrees of each user, shape (K, 2).
             Without `channels`, the scenario's channel model is applied to them.
         stack: Hardware that is already built, in place of the scenario's.
@@ -59,6 +61,8 @@ class Problem(Guidance):
                 raise InputError("a problem needs channels or positions; Problem.draw draws the users")
             channels = users.channels_at(scenario, self.positions)
         super().__init__(scenario, _checked_channels(scenario, channels), stack or stack_of(scenario))
+        if scenario.has_formula:
+            warn_if_flat(self)
 
     @classmethod
     def draw(cls, scenario: Scenario, seed: int | np.random.Generator | None = None) -> "Problem":
@@ -68,7 +72,7 @@ class Problem(Guidance):
     @property
     def covariances(self) -> ComplexArray:
         """`R_k`, path loss included, shape (K, N, N)."""
-        require_matrices("the covariances", self.scenario, 2 * self.scenario.users, "read their factors in .channels")
+        require_matrices("the covariances", self.scenario, 2 * self.channels.users, "read their factors in .channels")
         return self.channels.covariances
 
     def copy(self) -> "Problem":
@@ -79,6 +83,13 @@ class Problem(Guidance):
         """The same users and stack, with ideal atoms."""
         return Problem(self.scenario.ideal(), self.channels, self.positions, stack=self.stack)
 
+    def for_sum_rate(self) -> "Problem":
+        """The same users and hardware under the plain sum rate, without any listeners."""
+        served, scenario = np.arange(self.scenario.users), self.scenario.replace(objective="sum-rate", weights=None)
+        channels = self.channels.truncated(0, complex, served)
+        channels.means = None if self.channels.means is None else self.channels.means[served]
+        return Problem(scenario, channels, None if self.positions is None else self.positions[served], stack=self.stack)
+
     def score(self, configuration: Any, powers: Any = None) -> Solution:
         """Score codes or phases, at the best powers for them unless `powers` (watts) are given."""
         checked = self.checked(configuration)
@@ -87,9 +98,9 @@ class Problem(Guidance):
     def ergodic_rates(self, solution: Solution, draws: int = 10_000, seed: Any = 0) -> RealArray:
         """Each user's true ergodic rate by Monte Carlo over fading and phase errors, in bit/s/Hz, shape (K,)."""
         require_whole("draws", draws, 1, 10**7)
-        link = solution.powers, self.link.noise, np.random.default_rng(seed), draws
+        system = self.atoms.errors, self.stack, self.channels, self.phasors_of(solution)
         with SmallMatrices(self.stack.atoms):
-            return self.atoms.errors.ergodic_rates(self.stack, self.channels, self.phasors_of(solution), *link)
+            return self.link.ergodic_rates(*system, solution.powers, np.random.default_rng(seed), draws)
 
     def phasors_of(self, solution: Solution) -> ComplexArray:
         """What each atom of this hardware multiplies the wave by, when it is set as in a solution."""
@@ -98,8 +109,8 @@ class Problem(Guidance):
         return self.atoms.phasors(self.checked(solution.configuration))
 
     def upper_bound(self) -> float | None:
-        """A bound on the sum rate if all users share one covariance up to scale, otherwise None."""
-        if len(set(self.channels.owner[self.channels.scale > 0])) > 1:
+        """A bound on the sum rate if all users share one covariance up to scale. Otherwise, or for a formula, None."""
+        if self.scenario.has_formula or len(set(self.channels.owner[self.channels.scale > 0])) > 1:
             return None
         gain = 10 ** (max(self.scenario.code_gains_db or [0]) * self.stack.layers / 10)
         return rates.shared_channel_bound(self.stack, self.channels, gain * self.link.budget, self.link.noise)
@@ -121,17 +132,19 @@ class Problem(Guidance):
         array = require_array("powers", powers).astype(float)
         if array.shape != (self.scenario.users,):
             raise InputError(f"powers must have shape ({self.scenario.users},), got {array.shape}")
-        if array.min() < 0 or array.sum() > self.link.budget * (1 + 1e-6):
-            raise InputError(f"powers must not be negative or sum to more than {self.link.budget:g} W, got {array}")
+        used, verb = (array.sum(), "sum to") if self.link.shared else (array.max(), "be")
+        if array.min() < 0 or used > self.link.budget * (1 + 1e-6):
+            raise InputError(f"powers must not be negative or {verb} more than {self.link.budget:g} W, got {array}")
         return array
 
 
 def _checked_channels(scenario: Scenario, channels: Any) -> Channels:
-    wanted = (scenario.users, scenario.atom_count, scenario.atom_count)
+    wanted = (scenario.receivers, scenario.atom_count, scenario.atom_count)
     if isinstance(channels, Channels):
         shape: tuple[int, ...] = (channels.users, channels.atoms, channels.atoms)
     else:
         shape = require_array("covariances", channels, allow_complex=True).shape
     if shape != wanted:
-        raise InputError(f"covariances must have shape {wanted} (users, atoms, atoms), got {shape}")
+        whose = f", for {scenario.audience}" * (scenario.receivers > scenario.users)
+        raise InputError(f"covariances must have shape {wanted} (users, atoms, atoms){whose}, got {shape}")
     return channels if isinstance(channels, Channels) else Channels.from_covariances(channels)

@@ -11,6 +11,9 @@ import numpy as np
 
 from sim_env.errors import InputError, require_real, require_settings, require_whole, resolve_name
 from sim_env.files.stacks import load_stack
+from sim_env.objectives.checks import require_sound
+from sim_env.objectives.formula import Formula
+from sim_env.objectives.naming import FormulaName, as_objective
 from sim_env.physics import objectives
 from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
 from sim_env.physics.numerics import ComplexArray, RealArray
@@ -23,6 +26,7 @@ MAX_BITS = 8
 MAX_STEPS = 1_000_000
 CHANNELS = ("isotropic", "sector")
 OBJECTIVES = tuple(objectives.BY_NAME)
+"""The built-in ones, which the kernels serve."""
 FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
 """The settings that make atoms less than ideal."""
 COUPLED_AMPLITUDE_DB = (-13.95, -5.01, -0.13, -8.45)
@@ -49,7 +53,7 @@ _REAL_RANGES = {
     "switch_cost": (0, 1000),
     "phase_error_deg": (0, 180),
 }
-_CHOICES = {"channel": CHANNELS, "objective": OBJECTIVES, "propagation": PROPAGATIONS}
+_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS}
 _TABLE_RANGES = {"code_gains_db": (-100, 20), "code_phases_deg": (-3600, 3600)}
 
 
@@ -95,8 +99,9 @@ class Scenario:
     """Sector channel: height of the stack above the users."""
     rician_factor: float = 0.0
     """Sector channel: line-of-sight power over scattered power (linear, not dB)."""
-    objective: str = "sum-rate"
-    """sum-rate, proportional-fair or max-min."""
+    objective: Any = "sum-rate"
+    """sum-rate, proportional-fair, max-min, secrecy, sensing, uplink, guaranteed-rate, energy-efficiency, or your own
+    as file.py:Class. Options follow colons, as in sensing:weight=4."""
     weights: tuple[float, ...] | None = None
     """Weight of each user in the sum rate. None means all ones."""
     episode_steps: int = 32
@@ -125,7 +130,7 @@ class Scenario:
     """Your own W, or one for each gap, and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms)}
+        clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms), "objective": as_objective(self.objective)}
         for name, whole in _WHOLE_RANGES.items():
             clean[name] = require_whole(name, getattr(self, name), *whole)
         for name, real in _REAL_RANGES.items():
@@ -144,6 +149,8 @@ class Scenario:
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         self._require_agreement()
+        if self.has_formula and self.objective.runnable:
+            require_sound(Formula(self))
 
     def _require_agreement(self) -> None:
         if self.csi_rank and not self.csi:
@@ -186,6 +193,22 @@ class Scenario:
         """A copy with some settings changed. A misspelt name is refused with the nearest right one."""
         require_settings(settings, SETTINGS)
         return dataclasses.replace(self, **settings)
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether the objective is an `Objective`, shipped or your own, and not one that the kernels serve."""
+        return isinstance(self.objective, FormulaName)
+
+    @property
+    def receivers(self) -> int:
+        """The users, and after them the objective's listeners."""
+        return self.users + self.objective.listeners if self.has_formula else self.users
+
+    @property
+    def audience(self) -> str:
+        """The receivers, for messages."""
+        listeners = self.receivers - self.users
+        return f"{self.users} users" + f" followed by {listeners} listener{'s' * (listeners > 1)}" * bool(listeners)
 
     @property
     def grid(self) -> tuple[int, int]:

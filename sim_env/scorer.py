@@ -9,6 +9,8 @@ import numpy as np
 from sim_env.errors import PhysicsWarning
 from sim_env.memory import require_matrices
 from sim_env.moved import answers_for
+from sim_env.objectives.formula import Formula
+from sim_env.objectives.link import FormulaLink
 from sim_env.physics import objectives
 from sim_env.physics.atoms import Atoms, ContinuousAtoms, MeasuredAtoms
 from sim_env.physics.channels import Channels
@@ -58,6 +60,8 @@ def atoms_of(scenario: Scenario) -> Atoms:
 
 def link_of(scenario: Scenario) -> Link:
     """The scenario's objective, power budget and noise."""
+    if scenario.has_formula:
+        return FormulaLink(Formula(scenario))
     kind, weights = objectives.BY_NAME[scenario.objective].kind, scenario.weights or np.ones(scenario.users)
     return LINKS.get(kind, Link)(kind, np.array(weights, dtype=float), scenario.power_watts, scenario.noise_watts)
 
@@ -75,7 +79,8 @@ class Scorer:
     def solution(self, configuration: np.ndarray, score: Score, history: Sequence[float] = ()) -> Solution:
         """A configuration and its score, in the form that users get."""
         codes, phases = configuration if self.atoms.discrete else None, self.atoms.real_phases(configuration)
-        return Solution(codes, phases, score.powers, score.user_rates, score.objective, np.array(history))
+        outcome = score.powers, score.user_rates, score.objective
+        return Solution(codes, phases, *outcome, np.array(history), self.link.figures(score))
 
     def trace(self, phasors: ComplexArray, exact: bool = True) -> Wave:
         """The forward pass. Its gains are means over the phase errors, to first order unless `exact`."""

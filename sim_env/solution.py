@@ -9,6 +9,8 @@ from sim_env.physics.numerics import IntArray, RealArray
 
 SERVED_RATE = 0.01
 """A user counts as served above this rate, in bit/s/Hz."""
+FIGURE_PREFIX = "figure_"
+"""Before the name of an objective's own figure, in `info` and in the rows of results."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Solution:
     """The scenario's objective: by default the sum rate."""
     history: RealArray = field(default_factory=lambda: np.zeros(0))
     """The best objective so far, at a solver's start and after each of its iterations."""
+    figures: dict[str, float] = field(default_factory=dict)
+    """The objective's own figures, by name."""
 
     @property
     def sum_rate(self) -> float:
@@ -42,6 +46,11 @@ class Solution:
     def action(self) -> np.ndarray:
         """The env action that sets this configuration."""
         return action_of(self.configuration)
+
+
+def prefixed(figures: dict[str, float]) -> dict[str, float]:
+    """An objective's own figures, under keys that no other figure has."""
+    return {FIGURE_PREFIX + name: value for name, value in figures.items()}
 
 
 def action_of(configuration: np.ndarray) -> np.ndarray:

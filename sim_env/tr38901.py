@@ -73,14 +73,14 @@ def draw_covariances(
         line_of_sight: True or False for all users. By default the model draws it.
         positions: Distance in metres and azimuth in degrees of each user, for all drops, in place of random ones.
     """
-    model, size = resolve_name("model", model, MODELS), scenario.users * scenario.atom_count**2
+    model, size = resolve_name("model", model, MODELS), scenario.receivers * scenario.atom_count**2
     count, seed = require_whole("drops", drops, 1, MAX_ENTRIES // size), require_whole("seed", seed, 0, 2**32 - 1)
     given = None if positions is None else users.checked_positions(scenario, positions)
     for caution in drawn.range_cautions(_area(scenario) | {"positions": given}):
         warnings.warn(caution, PhysicsWarning, stacklevel=2)
     channel_model = _channel_model(model, scenario, require_real("carrier_ghz", carrier_ghz, 0.5, 100))
     config, sector = require_extra("sionna.phy", "3gpp", "").config, scenario.replace(channel="sector")
-    covariances = np.empty((count, scenario.users, scenario.atom_count, scenario.atom_count), complex)
+    covariances = np.empty((count, scenario.receivers, scenario.atom_count, scenario.atom_count), complex)
     for drop in range(count):
         rng = np.random.default_rng([seed, drop])
         config.seed = int(rng.integers(2**32))

@@ -14,10 +14,23 @@ from sim_env.scenario import Scenario
 _ISOTROPIC_MATRICES = 4  # while its covariance is factored
 
 
+def _uniform(scenario: Scenario, rng: np.random.Generator, columns: int) -> RealArray:
+    """A row of random numbers for each receiver. Adding a user keeps the others, and listeners take none from `rng`."""
+    rows = rng.random((scenario.users, columns))
+    if listeners := scenario.receivers - scenario.users:
+        return np.vstack([rows, np.random.default_rng(rows[0].view(np.uint64)).random((listeners, columns))])
+    return rows
+
+
+def draw_headings(scenario: Scenario, rng: np.random.Generator) -> RealArray:
+    """The direction of each receiver's walk, in radians."""
+    return 2 * np.pi * _uniform(scenario, rng, 1)[:, 0] - np.pi
+
+
 def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
-    """Distance and azimuth of each user, uniform over the area, shape (K, 2)."""
+    """Distance and azimuth of each receiver, uniform over the area, shape (receivers, 2)."""
     half_angle = scenario.half_sector_deg if scenario.channel == "sector" else 180.0
-    uniform = rng.random((scenario.users, 2))  # row by row, so that adding a user keeps the others
+    uniform = _uniform(scenario, rng, 2)
     inner, outer = scenario.min_distance_m**2, scenario.max_distance_m**2
     return np.stack([np.sqrt(inner + uniform[:, 0] * (outer - inner)), half_angle * (2 * uniform[:, 1] - 1)], 1)
 
@@ -25,10 +38,10 @@ def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
 def checked_positions(scenario: Scenario, positions: Any) -> RealArray:
     """The caller's positions as a new float array."""
     array = require_array("positions", positions).astype(float)
-    if array.shape != (scenario.users, 2):
+    if array.shape != (scenario.receivers, 2):
         raise InputError(
-            f"positions must have shape ({scenario.users}, 2), a distance in metres and an azimuth in "
-            f"degrees for each user, got {array.shape}"
+            f"positions must have shape ({scenario.receivers}, 2), a distance in metres and an azimuth in "
+            f"degrees for each of {scenario.audience}, got {array.shape}"
         )
     if array[:, 0].min() < 0.01:
         raise InputError(f"positions: each distance must be at least 0.01 m, got {array[:, 0].min():g}")

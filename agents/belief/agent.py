@@ -8,9 +8,11 @@ from agents.abilities import Abilities
 from agents.belief.rule import USUAL_ITERATIONS, Rule
 from agents.belief.search import BeliefSearch, Steering
 from agents.stepping import SteppingAgent
+from sim_env.envs.csi import NO_FORMULAS
 from sim_env.envs.observation import Observation
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
+from sim_env.scenario import OBJECTIVES
 
 _NEEDS_CODES = "the belief agents choose codes, and cannot serve bits=None; message-passing can"
 
@@ -24,7 +26,9 @@ class BeliefGreedy(SteppingAgent):
         iterations: Of message passing, for each step of the episode.
     """
 
-    abilities = Abilities(refuses_continuous=_NEEDS_CODES, needs=("sensitivity", "csi"))
+    abilities = Abilities(
+        OBJECTIVES, refuses_continuous=_NEEDS_CODES, needs=("sensitivity", "csi"), refuses_formulas=NO_FORMULAS
+    )
     rule: Rule | None = None
     """In place of the tuned one."""
 

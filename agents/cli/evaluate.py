@@ -237,7 +237,7 @@ class Channels:
         scenario, _ = self.system.build()
         how = {"model": self.model, "drops": self.drops, "seed": self.seed, "carrier_ghz": self.carrier_ghz}
         tr38901.save_covariances(self.out, scenario, overwrite=self.overwrite, **how)
-        print(f"Wrote {self.out}: {self.drops} {self.model} drops, {scenario.users} users, {scenario.atom_count} atoms")
+        print(f"Wrote {self.out}: {self.drops} {self.model} drops, {scenario.audience}, {scenario.atom_count} atoms")
 
 
 FORMS: dict[str, Any] = {

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import tyro
 
 from agents.cli.shell import notice
-from agents.registry import parse_value
 from agents.runs.grids import MAX_POINTS
 from sim_env.errors import InputError, resolve_name
 from sim_env.files.channels import Drops, load_channels
 from sim_env.files.scenarios import read_settings
 from sim_env.files.stacks import load_stack
+from sim_env.names import parse_value
 from sim_env.scenario import GROUPS, SETTINGS, Scenario, named_scenario
 
 _LISTS = ("weights", "code_gains_db", "code_phases_deg")

@@ -1,6 +1,6 @@
 """The agents of one evaluation: making them, refusing those that cannot take part, and recording what they are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,22 +76,24 @@ def remarks(agents: dict[str, Any]) -> list[str]:
     return [f"{label} {text}." for label, text in played.items() if text]
 
 
-def describe(agent: Any, scenario: Scenario) -> dict[str, Any]:
-    """What a results folder knows an agent by."""
+def describe(agent: Any, scenario: Scenario, points: Sequence[Scenario] = ()) -> dict[str, Any]:
+    """What a results folder knows an agent by. The `points` of a study may bring more objectives."""
+    objectives = {name: scenario.replace(objective=name, weights=None) for name in OBJECTIVES}
+    objectives |= {str(each.objective): each for each in points if each.has_formula}
     model, state = (agent.model, agent.state()) if isinstance(agent, Wrapped) else (agent, {})
     state |= {} if is_ours(model) or is_sb3(model) else state_of(model)
-    return _outline(agent, scenario) | ({} if is_ours(model) and not state else {"state": state})
+    return _outline(agent, objectives) | ({} if is_ours(model) and not state else {"state": state})
 
 
-def _outline(agent: Any, scenario: Scenario) -> dict[str, Any]:
+def _outline(agent: Any, objectives: dict[str, Scenario]) -> dict[str, Any]:
     if isinstance(agent, Agent):
-        optimised = [name for name in OBJECTIVES if agent.optimises(scenario.replace(objective=name, weights=None))]
+        optimised = [name for name, scenario in objectives.items() if agent.optimises(scenario)]
         return {"class": _class_name(agent), "options": agent.options(), "optimises": optimised}
     policy = getattr(agent.model if isinstance(agent, Wrapped) else agent, "policy", None)
     tensors = policy.state_dict() if policy is not None and hasattr(policy, "state_dict") else {}
     options = {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}
     options |= agent.describe() if isinstance(agent, Wrapped) else {}
-    return {"class": _class_name(agent), "options": options, "optimises": list(OBJECTIVES)}
+    return {"class": _class_name(agent), "options": options, "optimises": list(objectives)}
 
 
 def as_stored(agents: dict[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from agents.evaluation.results import Estimate, Results, value_text
 from agents.learning.curve import save_learning_curve as save_learning_curve
 from agents.runs.drawing import drawing, legend, look
 from agents.runs.labels import metric_label
-from sim_env.envs.render import draw_beams
+from sim_env.envs.render import draw_beams, outcome
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem
 
@@ -120,7 +120,7 @@ def _beams(results: Results, stem: Path) -> None:
         for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
             solution = results.solution(agent)
             draw_beams(axes, Problem(results.scenarios[0], None, results.values(agent, "positions")[0]), solution)
-            axes.set_title(f"{agent}: {solution.sum_rate:.2f} bit/s/Hz", fontsize=9)
+            axes.set_title(f"{agent}: {outcome(results.scenarios[0], solution)}", fontsize=9)
 
 
 def save_figures(results: Results, folder: Path, first_drop: Channels | None) -> dict[str, str]:
@@ -142,4 +142,5 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     if first_drop is None and results.scenarios[0].channel == "sector":  # elsewhere users have no known direction
         _beams(results, folder / "beams")
         captions["beams"] = f"Beam patterns on drop 0{where}. Each beam has the colour of its user's numbered line."
+        captions["beams"] += " L marks a listener." * (results.scenarios[0].receivers > results.scenarios[0].users)
     return captions

@@ -11,6 +11,7 @@ from agents.evaluation.figures import save_figures
 from agents.evaluation.results import Results, value_text
 from sim_env.errors import PhysicsWarning
 from sim_env.files.storage import write_atomically
+from sim_env.objectives.naming import is_own
 from sim_env.physics.channels import Channels
 
 
@@ -19,9 +20,11 @@ def _python_call(results: Results) -> str:
     channels = ", channels=your_channels" if settings["channels"] else ""
     if any("loss" in row for row in results.rows):
         return f"agents.rescore(your_results, grid={results.grid!r}, settings=your_changes{channels})"
+    objective = ", objective=your_objective" * is_own(results.base.objective)
     return (
-        f"agents.evaluate({results.agents!r}, sim_env.load_scenario('scenario.toml'), drops={settings['drops']}, "
-        f"seed={settings['seed']}, grid={results.grid!r}, reference={settings['reference']!r}{channels})"
+        f"agents.evaluate({results.agents!r}, sim_env.load_scenario('scenario.toml'{objective}), "
+        f"drops={settings['drops']}, seed={settings['seed']}, grid={results.grid!r}, "
+        f"reference={settings['reference']!r}{channels})"
     )
 
 

@@ -13,6 +13,7 @@ from agents.runs import grids
 from sim_env.errors import InputError
 from sim_env.files.channels import ChannelSource, fingerprint
 from sim_env.files.tensors import digest
+from sim_env.objectives.naming import as_objective
 from sim_env.scenario import Scenario
 
 _MUST_STAY = {"grid": "atoms", "layers": "layers", "bits": "bits", "users": "users"}
@@ -80,6 +81,9 @@ def rescore(
         if folder.resolve() == Path(options["out"]).resolve():
             raise InputError("--out must be another folder than --results, whose figures would be lost")
     stored, settings, grid = source.settings, settings or {}, dict(grid or {})
+    sweeps = source.grid
+    if "objective" in sweeps and list(map(as_objective, grid.get("objective", ()))) == sweeps["objective"]:
+        sweeps["objective"] = grid.pop("objective")  # the same again, now with their code
     if swept := sorted((settings.keys() | grid.keys()) & source.grid.keys()):
         raise InputError(f"the stored evaluation sweeps {swept[0]}, so it cannot be set again")
     if stored["channels"] and channels is None:
@@ -89,7 +93,7 @@ def rescore(
     if not (settings or grid or channels is not None):
         raise InputError("nothing would change: give a setting such as --phase-error-deg 5, --grid or --channels")
     base = source.base.replace(**settings)
-    study = Study.of(base, grid | source.grid, stored["drops"], stored["seed"], channels)
+    study = Study.of(base, grid | sweeps, stored["drops"], stored["seed"], channels)
     olds = [source.scenarios[point % len(source.scenarios)] for point in range(len(study.scenarios))]
     for old, new in zip(olds, study.scenarios, strict=True):
         _require_fit(old, new)

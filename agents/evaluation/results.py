@@ -14,9 +14,11 @@ from agents.evaluation.table import Table, comparison, printable
 from agents.runs import grids
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.files.storage import read_json, write_csv, write_json
+from sim_env.objectives.naming import from_file
 from sim_env.physics.own_stack import OwnStack
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
+from sim_env.solution import FIGURE_PREFIX
 
 RESULTS_FILE = "results.json"
 FIGURES = ("objective", "sum_rate", "ergodic_rate", "users_served", "worst_rate", "jain_index", "seconds")
@@ -61,6 +63,7 @@ class Results:
         rows: One dictionary for each point of the grid, agent and drop. docs/evaluation.md lists the keys.
         notes: "channels" says how own channels were read, "cautions" lists the warnings, and "remarks" are
             for the table.
+        formulas: Objectives whose code is at hand, by name. Results that were read from a file have none.
     """
 
     settings: dict[str, Any]
@@ -68,11 +71,16 @@ class Results:
     versions: dict[str, str]
     rows: list[dict[str, Any]]
     notes: dict[str, Any] = field(default_factory=dict)
+    formulas: dict[str, str] = field(default_factory=dict)
+
+    def _objective(self, stored: Any) -> Any:
+        return self.formulas.get(stored) or from_file(stored)
 
     @functools.cached_property
     def base(self) -> Scenario:
         """The scenario before the grid is applied."""
-        return Scenario(**self.settings["scenario"])
+        stored = self.settings["scenario"]
+        return Scenario(**stored | {"objective": self._objective(stored.get("objective", Scenario.objective))})
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
@@ -82,7 +90,13 @@ class Results:
     @property
     def grid(self) -> dict[str, list[Any]]:
         """The swept fields and their values. Empty without a sweep."""
-        return dict(self.settings["grid"])
+        grid = dict(self.settings["grid"])
+        return grid | ({"objective": list(map(self._objective, grid["objective"]))} if "objective" in grid else {})
+
+    @property
+    def own_figures(self) -> tuple[str, ...]:
+        """The keys of the figures that the objectives name."""
+        return tuple(dict.fromkeys(key for row in self.rows for key in row if key.startswith(FIGURE_PREFIX)))
 
     @property
     def agents(self) -> list[str]:
@@ -138,13 +152,15 @@ class Results:
         codes = np.array(row["codes"]) if "codes" in row else None
         phases = np.array(row["phases"]) if codes is None else self.scenarios[point].code_phases[codes]
         powers, rates, history = (np.array(row[key]) for key in ("powers", "user_rates", "history"))
-        return Solution(codes, phases, powers, rates, row["objective"], history)
+        figures = {key.removeprefix(FIGURE_PREFIX): row[key] for key in row if key.startswith(FIGURE_PREFIX)}
+        return Solution(codes, phases, powers, rates, row["objective"], history, figures)
 
     def summary(self) -> list[dict[str, Any]]:
         """For each point and agent: the mean of every figure, its `…_margin`, and the count of failures."""
         lines = []
         figures = FIGURES + (TRACKING_FIGURES if any(s.tracking for s in self.scenarios) else ())
         figures += RESCORED_FIGURES if any("loss" in row for row in self.rows) else ()
+        figures += self.own_figures
         for point, scenario in enumerate(self.scenarios):
             for agent, about in self.settings["agents"].items():
                 line = {"point": point, **{k: value_text(v) for k, v in self.fields(point).items()}, "agent": agent}
@@ -182,7 +198,10 @@ class Results:
         """The comparison as plain text cells, which have `as_text()` and `as_latex()`."""
         errors = {row["agent"]: row for row in reversed(self.rows) if "error" in row}
         table = comparison(self.summary(), self.settings, self.metric, errors)
-        return table._replace(notes=table.notes + self.remarks())
+        named = dict.fromkeys(
+            f"{s.objective} is: {s.objective.label}." for s in self.scenarios if s.has_formula and s.objective.has_label
+        )
+        return table._replace(notes=[*table.notes, *(f"The objective {text}" for text in named), *self.remarks()])
 
     def remarks(self) -> list[str]:
         """What a reader of the figures must know of how they came about."""

@@ -23,6 +23,7 @@ from sim_env.memory import ALWAYS_ALLOWED_ATOMS
 from sim_env.physics.channels import Channels
 from sim_env.problem import stack_of
 from sim_env.scenario import Scenario
+from sim_env.search.flatness import FLAT
 
 USUAL_DROPS = 100
 MAX_TRIALS = 10**7
@@ -57,7 +58,7 @@ class Study(NamedTuple):
         cls, base: Scenario, grid: grids.Grid, drops: int | None, seed: int, channels: ChannelSource | None
     ) -> "Study":
         """Checked."""
-        values = grids.values_of(grids.expand(base, grid), grid)
+        base, values = grids.as_of_now(base, grid)
         scenarios, own = grids.expand(base, values), None
         for each in scenarios if channels is not None else ():
             own = drops_for(each, own or channels)  # type: ignore[arg-type]
@@ -68,6 +69,11 @@ class Study(NamedTuple):
         if own and count > len(own):
             raise InputError(f"drops is {count}, but the channels hold only {len(own)}")
         return cls(base, values, scenarios, count, require_whole("seed", seed, 0, MAX_SEED), own)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The objectives that are formulas, by their plain names."""
+        return {str(each.objective): each.objective for each in (self.base, *self.scenarios) if each.has_formula}
 
     @property
     def drop_names(self) -> list[str]:
@@ -81,7 +87,11 @@ def _cautions(study: Study) -> list[str]:
         warnings.simplefilter("always")
         for scenario in study.scenarios:
             stack_of(scenario)
-    of_stack = [str(warning.message) for warning in caught[:1]]  # a sweep would repeat it for every geometry
+        del caught[1:]  # a sweep would repeat it for every geometry
+        for scenario in {each.objective: each for each in study.scenarios if each.has_formula}.values():
+            evaluation_problem(scenario, study.seed, 0, study.own[0] if study.own else None)
+    of_stack = [str(warning.message) for warning in caught]
+    of_stack = of_stack[:1] + [text for text in of_stack[1:] if FLAT in text]
     of_channels = channel_files.cautions(study.scenarios[0], study.own[: study.drops]) if study.own else []
     of_channels += getattr(study.own, "doubts", [])
     for caution in of_stack + ([] if isinstance(study.own, channel_files.Drops) else of_channels):
@@ -161,7 +171,7 @@ def run_study(
             done[row["point"], row["agent"], row["drop"]] = row
             progress(len(done), total)
         rows = [done[key] for key in keys]
-        results = Results(manifest["settings"], manifest["command"], manifest["versions"], rows, notes)
+        results = Results(manifest["settings"], manifest["command"], manifest["versions"], rows, notes, study.formulas)
         if folder:
             results.save(folder)
         if folder and report:
@@ -215,7 +225,7 @@ def evaluate(
     usual = registry.EXPERT if registry.EXPERT in made else next(iter(made))
     return run_study(
         study,
-        {label: contestants.describe(agent, study.base) for label, agent in made.items()},
+        {label: contestants.describe(agent, study.base, study.scenarios) for label, agent in made.items()},
         resolve_name("reference agent", reference or usual, made),
         lambda label, point, drop: made[label],
         _trained_on(study, made),

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from agents.runs.labels import metric_label as metric_label  # its place in release 0.1
 from sim_env.files.storage import FORMAT_VERSION
+from sim_env.solution import FIGURE_PREFIX
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -29,6 +30,7 @@ _LATEX = {
 
 
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+_PLAIN_SIZES = (0.1, 1e6)
 _ASCII = {"±": "+-", "†": "*", "‡": "**", "×": "x"}
 
 
@@ -73,7 +75,14 @@ class Table(NamedTuple):
 
 def _cell(line: dict[str, Any], key: str, form: str, interval: bool) -> str:
     mean, margin = line.get(key), line.get(f"{key}_margin")
-    return "-" if mean is None else format(mean, form) + (f" ± {margin:.2f}" if interval and margin is not None else "")
+    spread = f" ± {margin:{form.lstrip('+')}}" if interval and margin is not None else ""
+    return "-" if mean is None else format(mean, form) + spread
+
+
+def _form(lines: list[dict[str, Any]], key: str) -> str:
+    """Two decimals, unless they would hide a figure in other units than a rate's."""
+    largest = max(abs(line.get(key) or 0) for line in lines)
+    return ".2f" if not largest or _PLAIN_SIZES[0] <= largest < _PLAIN_SIZES[1] else ".3g"
 
 
 def duration(seconds: float | None) -> str:
@@ -85,14 +94,16 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
     reference, grid = settings["reference"], dict(settings["grid"])
     tracking = metric == "reward"
     columns = [("Sum rate", "sum_rate", ".2f", True)]
+    title, key = ("Reward", "reward") if tracking else ("Objective", "objective_value")
+    form = ".2f" if metric == "sum_rate" else _form(lines, key)
     if metric != "sum_rate":
-        columns.insert(
-            0, ("Reward", "reward", ".2f", True) if tracking else ("Objective", "objective_value", ".2f", True)
-        )
+        columns.insert(0, (title, key, form, True))
     if len(settings["agents"]) > 1:
-        columns.insert(1, (f"vs {reference}", "difference", "+.2f", True))
+        columns.insert(1, (f"vs {reference}", "difference", "+" + form, True))
     if "loss" in lines[0]:
-        columns[1:1] = [("Original", "original", ".2f", True), ("Loss", "loss", ".2f", True)]
+        columns[1:1] = [("Original", "original", form, True), ("Loss", "loss", form, True)]
+    for key in (key for key in lines[0] if key.startswith(FIGURE_PREFIX) and f"{key}_margin" in lines[0]):
+        columns.append((key.removeprefix(FIGURE_PREFIX), key, _form(lines, key), True))
     columns += [("Ergodic", "ergodic_rate", ".2f", False), ("Served", "users_served", ".1f", False)]
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking

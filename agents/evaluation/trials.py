@@ -19,6 +19,7 @@ from sim_env.physics.compiler import Stopwatch
 from sim_env.physics.rates import jain_index
 from sim_env.problem import SERVED_RATE, Problem, Solution
 from sim_env.scenario import Scenario
+from sim_env.solution import prefixed
 
 ERGODIC_DRAWS = 4096
 _LEAST_DRAWS = 64  # for each step of a tracking episode
@@ -59,14 +60,18 @@ def evaluation_problem(scenario: Scenario, seed: int, drop: int, channels: Chann
 
 def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, draws: int) -> dict[str, Any]:
     rates, bound = solution.user_rates, problem.upper_bound()
-    return ({} if bound is None or problem.scenario.tracking else {"upper_bound": bound}) | {
-        "objective": solution.objective,
-        "sum_rate": solution.sum_rate,
-        "ergodic_rate": float(problem.ergodic_rates(solution, draws, fading).sum()),
-        "users_served": int((rates > SERVED_RATE).sum()),
-        "worst_rate": float(rates.min()),
-        "jain_index": jain_index(rates),
-    }
+    return (
+        ({} if bound is None or problem.scenario.tracking else {"upper_bound": bound})
+        | {
+            "objective": solution.objective,
+            "sum_rate": solution.sum_rate,
+            "ergodic_rate": float(problem.ergodic_rates(solution, draws, fading).sum()),
+            "users_served": int((rates > SERVED_RATE).sum()),
+            "worst_rate": float(rates.min()),
+            "jain_index": jain_index(rates),
+        }
+        | prefixed(solution.figures)
+    )
 
 
 def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[Step], float]:
@@ -91,7 +96,7 @@ def _track(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generat
     draws = max(_LEAST_DRAWS, ERGODIC_DRAWS // len(steps))
     rewards = [step.solution.objective - trial.scenario.switch_cost * step.switches for step in steps]
     each = [_figures(step.problem, step.solution, fading, draws) | {"switches": step.switches} for step in steps]
-    figures = {key: float(np.mean([step[key] for step in each])) for key in each[0]}
+    figures = {key: float(np.mean([step[key] for step in each if key in step])) for key in each[0]}
     last = _arrays(steps[-1].problem, steps[-1].solution, rewards)
     return figures | {"reward": float(np.mean(rewards)), "seconds": seconds / len(steps)} | last
 

@@ -16,6 +16,7 @@ from agents.policies import POLICY_FILE, policy_from, training_record
 from agents.runs import folders, grids
 from agents.runs.workers import Workers
 from sim_env.envs.code_order import rising
+from sim_env.envs.csi import NO_FORMULAS
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
@@ -125,8 +126,8 @@ def train(
         command: The command line, for the record.
         on_stage: Called after each checkpoint, with the state and the number of stages in all.
     """
-    base = grids.as_scenario(scenario)
-    scenarios = grids.expand(base, mix or {})
+    base, mix = grids.as_of_now(grids.as_scenario(scenario), mix or {})
+    scenarios = grids.expand(base, mix)
     training = (training or Training()).resolved(scenarios[0])
     _require_agreement(training, scenarios)
     several = isinstance(seed, Sequence)
@@ -160,7 +161,7 @@ def train(
         stages.require_device(device)
     settings = {
         "scenario": dataclasses.asdict(base),
-        "mix": {name: [grids.plain(getattr(each, name)) for each in scenarios] for name in mix or {}},
+        "mix": {name: [grids.plain(getattr(each, name)) for each in scenarios] for name in mix},
         "training": dataclasses.asdict(training),
         "channels": [*map(fingerprint, drops or ()), *(first.about.get("channels", ()) if first else ())],
         "start": digest(weights)[:16] if weights else None,
@@ -190,6 +191,8 @@ def train(
 
 
 def _require_agreement(training: Training, scenarios: Sequence[Scenario]) -> None:
+    if training.policy == "belief" and any(each.has_formula for each in scenarios):
+        raise InputError(NO_FORMULAS)
     sizes = {each.total_atoms for each in scenarios} if training.policy == "atom" else set()
     if len(sizes) > 1 or len({(each.bits is None, each.tracking) for each in scenarios}) > 1:
         raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")

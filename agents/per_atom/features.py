@@ -115,16 +115,21 @@ def _overall(seen: Observation, memory: dict[str, Any], value: float, free: floa
         over_best=(value - memory["best"]) / unit / 4,
         free_rate_change=(free - memory.get("free", free)) * served / unit,
         tracking="switch_cost" in seen,
-        switch_cost=float(seen["switch_cost"][0]) / unit if "switch_cost" in seen else 0,
+        switch_cost=float(seen["switch_cost"][0] / seen.get("shortlist_value", (0, 1))[1]) / unit
+        if "switch_cost" in seen
+        else 0,
     )
 
 
 def _shortlist_rates(seen: Observation) -> tuple[float, float]:
-    """The shortlist's sum rate, and its mean rate without interference."""
+    """The shortlist's sum rate, or a formula's value in units of a bit, and its mean rate without interference."""
     listed = seen["shortlist"].tolist()
-    served, own_gains = max(1, sum(listed)), seen["gains"][:: len(listed) + 1].tolist()
+    served, own_gains = max(1, sum(listed)), seen["gains"][: len(listed) ** 2 : len(listed) + 1].tolist()
     free = sum(math.log2(1 + 10**gain / served) for gain, on in zip(own_gains, listed, strict=True) if on)
-    return sum(seen["shortlist_rates"].tolist()), free / served
+    value, bit = (
+        seen["shortlist_value"].tolist() if "shortlist_value" in seen else (sum(seen["shortlist_rates"].tolist()), 1)
+    )
+    return value / bit, free / served
 
 
 def inputs(seen: Observation, memory: dict[str, Any]) -> Inputs:
@@ -137,6 +142,8 @@ def inputs(seen: Observation, memory: dict[str, Any]) -> Inputs:
         memory.update(shortlist=shortlist, step=0, past=past, fast=value, slow=value, best=value, first=free)
     memory["past"] = memory["past"].copy()  # a state that the caller holds must not change
     own, rate, signal = (seen["sensitivity" + view].reshape(size, -1) for view in ("", "_shortlist", "_signal"))
+    if "shortlist_value" in seen:  # so that a formula's unit does not matter
+        own, rate, signal = (view / seen["shortlist_value"][1] for view in (own, rate, signal))
     if "switch_cost" in seen:  # every step counts, so today's powers lead and the shortlist comes second
         own, rate = rate, own
     features, shifts = np.empty(GLOBAL_FEATURES + size * ATOM_FEATURES, np.float32), np.zeros((size, MOVES), np.int64)

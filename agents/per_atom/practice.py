@@ -76,7 +76,10 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
             self._potential = now
             return
         weight = LONE_WEIGHT if np.count_nonzero(seen["shortlist"]) == 1 else 1.0
-        if scenario.objective == "sum-rate":
+        if scenario.has_formula:
+            now, bit = seen["shortlist_value"].tolist()
+            weight /= bit
+        elif scenario.objective == "sum-rate":
             now = float(episode.problem.link.weights @ seen["shortlist_rates"])
             weight /= float(np.mean(scenario.weights)) if scenario.weights else 1.0
         late = (episode.steps / scenario.episode_steps) ** _LATENESS

@@ -9,6 +9,7 @@ from typing import Any
 
 from sim_env.errors import InputError
 from sim_env.files.scenarios import load_scenario
+from sim_env.objectives.naming import renamed
 from sim_env.physics.own_stack import OwnStack
 from sim_env.scenario import Scenario, named_scenario
 
@@ -33,6 +34,17 @@ def expand(scenario: Scenario, grid: Grid) -> list[Scenario]:
     if math.prod(map(len, grid.values())) > MAX_POINTS:
         raise InputError(f"the grid has more than {MAX_POINTS:,} points")
     return [scenario.replace(**dict(zip(grid, values, strict=True))) for values in itertools.product(*grid.values())]
+
+
+def as_of_now(scenario: Scenario, grid: Grid) -> tuple[Scenario, dict[str, list[Any]]]:
+    """For a run that is stored: each objective gets the name of its code as it stands, and one without is refused."""
+    scenarios = expand(scenario, grid)
+    values = values_of(scenarios, grid)
+    for each in scenarios:
+        if each.has_formula:
+            each.objective.require_runnable()
+    values |= {"objective": list(map(renamed, values["objective"]))} if "objective" in values else {}
+    return scenario.replace(objective=renamed(scenario.objective)), values
 
 
 def values_of(scenarios: Sequence[Scenario], grid: Grid) -> dict[str, list[Any]]:

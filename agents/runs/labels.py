@@ -4,9 +4,16 @@ from sim_env.physics.objectives import BY_NAME
 from sim_env.scenario import Scenario
 
 
+def _label(scenario: Scenario) -> str:
+    if scenario.has_formula:
+        return scenario.objective.label
+    return "Weighted sum rate (bit/s/Hz)" if scenario.weights else BY_NAME[scenario.objective].label
+
+
 def metric_label(scenarios: list[Scenario]) -> str:
-    """What agents are ranked by, with its unit."""
+    """What agents are ranked by, with its unit if that is known."""
+    formulas = any(scenario.has_formula for scenario in scenarios)
     if all(scenario.tracking for scenario in scenarios):
-        return "Mean reward (bit/s/Hz)"
-    labels = {"Weighted sum rate (bit/s/Hz)" if s.weights else BY_NAME[s.objective].label for s in scenarios}
-    return labels.pop() if len(labels) == 1 else "Objective (rates in bit/s/Hz)"
+        return "Mean reward" if formulas else "Mean reward (bit/s/Hz)"
+    labels = set(map(_label, scenarios))
+    return labels.pop() if len(labels) == 1 else "Objective" if formulas else "Objective (rates in bit/s/Hz)"

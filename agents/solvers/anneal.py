@@ -11,6 +11,7 @@ from agents.solvers.gradient import polish, relax
 from sim_env.errors import require_real
 from sim_env.physics.numerics import IntArray, SmallMatrices
 from sim_env.problem import Problem
+from sim_env.scenario import OBJECTIVES
 from sim_env.search import guidance
 
 __all__ = ["BUDGET", "FINE_LEVELS", "ROUNDS", "Anneal", "Annealer", "Schedule", "restart_tiny"]
@@ -85,7 +86,7 @@ class Anneal(Solver):
         effort: Multiplies the number of sweeps, and so the time.
     """
 
-    abilities = Abilities(assumes_rising=True, matrices=1)
+    abilities = Abilities(OBJECTIVES, assumes_rising=True, matrices=1, needs_kernels=True)
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)

@@ -8,7 +8,6 @@ import scipy.optimize
 from agents.abilities import Abilities
 from agents.base import Record, Solver
 from sim_env.errors import require_whole
-from sim_env.physics import rates
 from sim_env.physics.numerics import IntArray, RealArray
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import Wave
@@ -34,7 +33,7 @@ def ascend(problem: Problem, phases: RealArray, aim: Aim, iterations: int, free:
         wave = problem.trace(phasors, exact=False)
         targets = aim(wave)
         gradient = 2 * (guidance.log_gradient(problem, wave, targets) * log_slope).real
-        return sum(rates.target_value(target, wave.gains) for target in targets), gradient[free]
+        return sum(target.value(wave.gains) for target in targets), gradient[free]
 
     size = min(1.0, abs(value_and_slope(phases[free])[0])) or 1.0  # so that tiny rates are climbed too
 
@@ -55,7 +54,7 @@ def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
 
 def _boosted(target: Target, boost: float) -> Aim:
     """A fixed target, plus a bonus for signal that keeps the beams strong while the nulls form."""
-    signal = target._replace(kind=rates.SIGNAL, weights=target.weights * boost)
+    signal = target.signal(boost)
     return lambda _: [target, signal] if boost else [target]
 
 
@@ -79,6 +78,21 @@ def relax(problem: Problem, phases: RealArray, group: IntArray, iterations: int)
     if not problem.atoms.discrete:
         return polish(problem, phases, iterations)
     return _quantise(problem, phases, _boosted(target, boost / 2), max(1, iterations // 6))
+
+
+def refine(record: Record, codes: np.ndarray, moves: int) -> None:
+    """Make the best single-atom change in `codes` until none gains, at most this many times."""
+    problem = record.problem
+    levels = len(problem.atoms.responses)
+    for _ in range(min(codes.size, moves)):
+        score = record.offer(codes)
+        target = problem.link.smooth_target(score)
+        changes = guidance.code_changes(problem, codes, score.wave, [target])[0]
+        if changes.max() <= 1e-6 * abs(score.objective):
+            return
+        layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)
+        codes[layer, atom] = (codes[layer, atom] + shift) % levels
+    record.offer(codes)
 
 
 class Gradient(Solver):
@@ -109,19 +123,5 @@ class Gradient(Solver):
             if not problem.atoms.discrete:
                 record.offer(configuration)
             else:
-                self._refine(record, configuration)
+                refine(record, configuration, self.iterations)
             phases = rng.uniform(-np.pi, np.pi, problem.shape)
-
-    def _refine(self, record: Record, codes: np.ndarray) -> None:
-        """Make the best single-atom change until none gains."""
-        problem = record.problem
-        levels = len(problem.atoms.responses)
-        for _ in range(min(codes.size, self.iterations)):
-            score = record.offer(codes)
-            target = problem.link.smooth_target(score)
-            changes = guidance.code_changes(problem, codes, score.wave, [target])[0]
-            if changes.max() <= 1e-6 * abs(score.objective):
-                return
-            layer, atom, shift = np.unravel_index(changes.argmax(), changes.shape)
-            codes[layer, atom] = (codes[layer, atom] + shift) % levels
-        record.offer(codes)

@@ -88,7 +88,9 @@ class PlainWmmseAdmm(Solver):
         penalty: ADMM's β over `tr(B)/N`. The paper gives none; this one did best on training drops.
     """
 
-    abilities = Abilities(objectives=("sum-rate",), assumes_ideal=True, assumes_rising=True, matrices=6)
+    abilities = Abilities(
+        objectives=("sum-rate",), assumes_ideal=True, assumes_rising=True, matrices=6, needs_kernels=True
+    )
 
     def __init__(
         self, seed: int | None = None, iterations: int = 30, penalty: float = 0.1, mode: str = "afresh"
@@ -172,8 +174,11 @@ class WmmseAdmm(PlainWmmseAdmm):
         the continuation, the noise is inflated at first.
         """
         assert episode.shortlist is not None
-        problem, wave = episode.problem, episode.score.wave
-        guide = problem.link.guide(episode.score, episode.shortlist)
+        problem, score = episode.problem, episode.score
+        if self._stands_in(problem):
+            problem = problem.for_sum_rate()
+            score = problem.evaluate(episode.configuration)
+        wave, guide = score.wave, problem.link.guide(score, episode.shortlist)
         lesson = LONE_LESSON if np.count_nonzero(guide.powers) == 1 else GROUP_LESSON
         cap, share, carry = lesson.at(episode.steps / episode.scenario.episode_steps)
         if (levels := problem.atoms.levels) is None:

@@ -8,13 +8,17 @@ import numpy as np
 from sim_env.errors import InputError
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import ComplexArray, squared
-from sim_env.physics.objectives import BY_NAME
+from sim_env.physics.objectives import BY_NAME, FORMULA
 from sim_env.physics.sensitivity import ideal_responses
 from sim_env.physics.stack import Stack
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario
 
 LIMIT = 1e30
+NO_FORMULAS = (
+    "the belief agents read the objective from the observation, which holds sum-rate, proportional-fair or max-min "
+    "only; message-passing serves any"
+)
 _ONE_WATT_DBM = 30
 _DESCRIBED: weakref.WeakKeyDictionary[Problem, dict[str, np.ndarray]] = weakref.WeakKeyDictionary()
 
@@ -23,7 +27,7 @@ def sizes(scenario: Scenario) -> dict[str, int]:
     """The length of each key. A complex number takes two places, the real part first."""
     users, atoms = scenario.users, scenario.atom_count
     return {
-        "csi": 2 * users * min(scenario.csi_rank or atoms, atoms) * atoms,
+        "csi": 2 * scenario.receivers * min(scenario.csi_rank or atoms, atoms) * atoms,
         "feed": 2 * users * atoms,
         "coupling": 2 * atoms * (atoms * scenario.stack.gaps if scenario.stack else 1),
         "code_responses": 2 * (scenario.levels or 1),
@@ -73,6 +77,8 @@ def _stack(grid: tuple[int, int], layers: int, feed: bytes, coupling: bytes) -> 
 
 def _scenario(seen: dict[str, np.ndarray]) -> Scenario:
     rows, columns, kind, error, steps = seen["system"].tolist()
+    if kind == FORMULA:
+        raise InputError(NO_FORMULAS)
     responses, weights = _complex(seen["code_responses"]), seen["weights"].tolist()
     ideal = abs(responses - ideal_responses(len(responses))).max() < 1e-6
     return Scenario(

@@ -14,6 +14,7 @@ from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import Scenario
 from sim_env.search import guidance
+from sim_env.solution import prefixed
 
 _OPTIONS = ("covariances", "positions", "problem")
 _SHORTLIST_PATIENCE = 3  # a moving group stays on the shortlist while it ranks this high
@@ -37,7 +38,7 @@ class Episode:
         self.configuration = problem.random_configuration(rng) if start is None else start
         self._headings: RealArray | None = None
         if self.scenario.speed_mps:
-            self._headings = rng.uniform(-np.pi, np.pi, self.scenario.users)
+            self._headings = users.draw_headings(self.scenario, rng)
         self._one_thread = SmallMatrices(self.scenario.atom_count)
         self.shortlist: IntArray | None = guidance.groups(problem)[0] if self.scenario.sensitivity else None
         self.steps = 0
@@ -119,4 +120,4 @@ class Episode:
             "powers": self.score.powers.copy(),
             "objective": self.score.objective,
             "switches": self.switches,
-        }
+        } | prefixed(self.problem.link.figures(self.score))

@@ -9,7 +9,6 @@ from gymnasium import spaces
 from sim_env.envs import csi
 from sim_env.errors import InputError, require_array
 from sim_env.physics.numerics import IntArray, RealArray, kernel
-from sim_env.physics.rates import SIGNAL, user_rates
 from sim_env.problem import Problem, Score, action_of, checked_codes
 from sim_env.scenario import Scenario
 from sim_env.search import guidance
@@ -34,12 +33,14 @@ def observation_space(scenario: Scenario) -> spaces.Dict:
     """The bounds and sizes of what `observe` returns. Every entry is flat float32."""
     size, users, levels = scenario.total_atoms, scenario.users, scenario.levels
     boxes = {"phases": (-1.0, 1.0, size)} if levels is None else {"codes": (0, levels - 1, size)}
-    boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, users**2), "powers": (0, 1, users), "time_left": (0, 1, 1)}
+    boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, scenario.receivers * users)}
+    boxes |= {"powers": (0, 1, users), "time_left": (0, 1, 1)}
     if scenario.tracking:
         boxes["switch_cost"] = (0, _LARGE, 1)
     if scenario.sensitivity:
         boxes |= {"shortlist": (0, 1, users), "shortlist_rates": (0, _LARGE, users)}
         boxes |= dict.fromkeys(VIEWS, (-_LARGE, _LARGE, size * (levels or 1)))
+        boxes |= {"shortlist_value": (-_LARGE, _LARGE, 2)} if scenario.has_formula else {}
     if scenario.csi:
         boxes |= {key: (-csi.LIMIT, csi.LIMIT, length) for key, length in csi.sizes(scenario).items()}
     return spaces.Dict({key: spaces.Box(low, high, (n,), np.float32) for key, (low, high, n) in boxes.items()})
@@ -93,11 +94,14 @@ def observe(
         return observation
     guide = problem.link.guide(score, shortlist)
     observation["shortlist"] = (guide.powers > 0).astype(np.float32)
-    observation["shortlist_rates"] = user_rates(wave.gains, guide.powers, guide.noise).astype(np.float32)
-    targets = (problem.link.target(score), problem.link.everyone, guide, guide._replace(kind=SIGNAL))
+    observation["shortlist_rates"] = guide.user_rates(wave.gains).astype(np.float32)
+    targets = (problem.link.target(score), problem.link.everyone, guide, guide.signal())
     if levels is None:
         views = np.array([-2 * guidance.log_gradient(problem, wave, [aim]).imag for aim in targets], "f")
     else:
         views = guidance.code_changes(problem, configuration, wave, targets)
+    if problem.scenario.has_formula:
+        value = np.array([guide.value(wave.gains), guidance.group_guess(problem).bit])
+        views, observation["shortlist_value"] = (each.clip(-_LARGE, _LARGE).astype("f") for each in (views, value))
     observation.update(zip(VIEWS, views.reshape(len(VIEWS), -1), strict=True))
     return observation

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sim_env.physics.numerics import RealArray
 from sim_env.physics.scattering import steering
 from sim_env.problem import SERVED_RATE, Problem, Solution
+from sim_env.scenario import Scenario
 
 AZIMUTHS_DEG = np.linspace(-90, 90, 361)
 _FLOOR_DB = -60
@@ -27,18 +28,31 @@ def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
     return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
 
 
+def outcome(scenario: Scenario, solution: Solution) -> str:
+    """The sum rate, and a formula's value, for a title."""
+    rate = f"{solution.sum_rate:.2f} bit/s/Hz"
+    return f"{rate}, objective {solution.objective:.4g}" if scenario.has_formula else rate
+
+
+def _mark(axes: Axes, azimuth: float, height: float, user: int | None) -> None:
+    """A line with a user's number in a circle, or with an L in a square for a listener."""
+    colour, text, shape, line = (
+        ("black", "L", "square", "--") if user is None else (f"C{user}", str(user), "circle", "-")
+    )
+    axes.axvline(azimuth, color=colour, linestyle=line, linewidth=0.8, alpha=0.6)
+    box = {"boxstyle": f"{shape},pad=0.15", "facecolor": "white", "edgecolor": colour}
+    axes.text(azimuth, height, text, ha="center", va="center", fontsize=8, bbox=box)
+
+
 def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
-    """The served users' beams. On the sector channel, a numbered mark shows each user's azimuth."""
+    """The served users' beams. On the sector channel, a mark shows each user's and listener's azimuth."""
     pattern = beam_pattern(problem, solution)
     served = np.flatnonzero((solution.user_rates > SERVED_RATE) | (solution.powers == solution.powers.max()))
     for index, user in enumerate(served):
         axes.plot(AZIMUTHS_DEG, pattern[user], _LINES[index % 4], color=f"C{user}", label=f"to user {user}")
     if problem.positions is not None and problem.scenario.channel == "sector":
         for rank, user in enumerate(np.argsort(problem.positions[:, 1])):
-            azimuth = problem.positions[user, 1]
-            axes.axvline(azimuth, color=f"C{user}", linewidth=0.8, alpha=0.6)
-            box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": f"C{user}"}
-            axes.text(azimuth, 3 + 4 * (rank % 2), str(user), ha="center", va="center", fontsize=8, bbox=box)
+            _mark(axes, problem.positions[user, 1], 3 + 4 * (rank % 2), user if user < problem.scenario.users else None)
     elif problem.positions is not None:
         axes.text(0, 5, "isotropic scattering: users have no direction", ha="center", fontsize=8)
     axes.set(xlim=(-90, 90), ylim=(_FLOOR_DB, 11), xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)")
@@ -67,6 +81,6 @@ def picture(problem: Problem, solution: Solution) -> np.ndarray:
     users = np.arange(scenario.users)
     rates.bar(users, solution.user_rates, color=[f"C{user}" for user in users])
     rates.set(xlabel="User", ylabel="Rate (bit/s/Hz)", xticks=users[:: math.ceil(len(users) / 10)])
-    rates.set_title(f"Sum rate {solution.sum_rate:.2f} bit/s/Hz", fontsize=10)
+    rates.set_title(f"Sum rate {outcome(scenario, solution)}", fontsize=10)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[:, :, :3].copy()

@@ -42,11 +42,22 @@ def _stored(source: Any, variable: str | None, scenario: Scenario) -> Iterator[t
     """The variable with its name, and the settings that it was drawn with if the file is one of ours."""
     if isinstance(source, str | os.PathLike):
         with open_variables(Path(source)) as found:
-            ours, sizes = drawn.drawn_settings(Path(source), found), (scenario.atom_count, scenario.users)
+            ours, sizes = drawn.drawn_settings(Path(source), found), (scenario.atom_count, scenario.receivers)
             yield *(reading.only_candidate(found, *sizes) if variable is None else find(variable, found)), ours
     else:
         array = require_array("channels", source, allow_complex=True)
         yield ONLY_ARRAY, Variable(array.shape, lambda: array, array.dtype.kind == "c"), {}
+
+
+@contextlib.contextmanager
+def _naming_listeners(scenario: Scenario) -> Iterator[None]:
+    """The readers count listeners as users, and their refusals would mislead."""
+    try:
+        yield
+    except InputError as error:
+        if scenario.receivers == scenario.users:
+            raise
+        raise InputError(f"{error}. The objective's listeners count here: give {scenario.audience}") from error
 
 
 def load_channels(
@@ -91,13 +102,13 @@ def load_channels(
     if pool is None and (pool_seed or pool_users != slice(None)):
         raise InputError("the pool's seed and users need --channel-pool N (pool=), the number of drops to draw")
     counted = sionna.ATOM_ORDER if layout else atom_order or "rows"
-    order, sizes = atom_permutation(counted, scenario.grid), (scenario.users, scenario.atom_count)
-    with _stored(source, variable, scenario) as (name, stored, ours):
+    order, sizes = atom_permutation(counted, scenario.grid), (scenario.receivers, scenario.atom_count)
+    with _naming_listeners(scenario), _stored(source, variable, scenario) as (name, stored, ours):
         surface = (tuple(ours["grid"]), ours["atom_pitch"]) if ours else (None, None)
         require_surface(scenario, *surface)
         axes = axes or (drawn.AXES if ours else None)
         read = reading.read(name, stored, *sizes, axes, layout, atom_order is not None, pool is not None)
-        picks = _picks(read, scenario.users, pool, pool_seed, pool_users)
+        picks = _picks(read, scenario.receivers, pool, pool_seed, pool_users)
         result = Drops(_drop(read, pick, order, bool(conjugate), gain) for pick in picks[drops])
         if not result:
             raise InputError(f"{name} holds {len(picks)} drops, and the chosen range leaves none")

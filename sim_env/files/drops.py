@@ -47,10 +47,10 @@ def require_surface(scenario: Scenario, grid: tuple[int, int] | None, atom_pitch
 def require_fit(scenario: Scenario, drops: Sequence[Channels]) -> None:
     """Refuse drops that are for another scenario."""
     for drop in drops:
-        if (drop.users, drop.atoms) != (scenario.users, scenario.atom_count):
+        if (drop.users, drop.atoms) != (scenario.receivers, scenario.atom_count):
             raise InputError(
                 f"the channels are for {drop.users} users and {drop.atoms} atoms, but the scenario has "
-                f"{scenario.users} users and {scenario.atom_count} atoms"
+                f"{scenario.audience} and {scenario.atom_count} atoms"
             )
     if isinstance(drops, Drops):
         require_surface(scenario, drops.grid, drops.atom_pitch)

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sim_env.physics.stack import atom_positions
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
 from sim_env.scorer import atoms_of
+from sim_env.solution import prefixed
 
 SUFFIXES = (".npz", ".mat", ".csv")
 
@@ -38,7 +40,7 @@ def export_solution(
     require_new(path, overwrite)
     settings, delay_sign = dataclasses.asdict(scenario), -1 if conjugate else 1
     solution = _conjugated(solution, scenario) if conjugate else solution
-    named = settings | {"stack": scenario.stack and repr(scenario.stack)}
+    named = settings | {"stack": scenario.stack and repr(scenario.stack), "objective": str(scenario.objective)}
     if suffix == ".csv":
         return write_csv(path, _rows(solution, scenario, named | {"delay_sign": delay_sign}))
     arrays: dict[str, Any] = {
@@ -50,6 +52,8 @@ def export_solution(
         "powers": solution.powers,
         "user_rates": solution.user_rates,
         "sum_rate": solution.sum_rate,
+        "objective": solution.objective,
+        **{re.sub(r"\W", "_", key, flags=re.ASCII): value for key, value in prefixed(solution.figures).items()},
         "atom_positions": atom_positions(scenario.grid, scenario.atom_pitch),
     }
     buffer = io.BytesIO()
@@ -73,7 +77,7 @@ def _gains_db(solution: Solution, scenario: Scenario) -> np.ndarray:
 
 
 def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """One table, whose `record` column says whether a row is an atom, a user or a setting."""
+    """One table, whose `record` column says whether a row is an atom, a user, a result or a setting."""
     rows: list[dict[str, Any]] = []
     for (layer, atom), phase in np.ndenumerate(solution.phases):
         row, column = divmod(atom, scenario.grid[1])
@@ -83,4 +87,6 @@ def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> l
             rows[-1]["gain_db"] = scenario.code_gains_db[code]
     for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
         rows.append(dict(record="user", user=user, power_w=power, rate_bps_hz=rate))
+    outcome = {"objective": solution.objective, **prefixed(solution.figures)} if scenario.has_formula else {}
+    rows += [dict(record="result", name=name, value=value) for name, value in outcome.items()]
     return rows + [dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()]

@@ -12,6 +12,7 @@ import tomli_w
 
 from sim_env.errors import InputError, require_known
 from sim_env.files.storage import FORMAT_VERSION, require_file, require_version, write_atomically
+from sim_env.objectives.naming import from_file
 from sim_env.scenario import SETTINGS, Scenario
 
 MAX_SCENARIO_BYTES = 2**20
@@ -50,6 +51,8 @@ def read_settings(file: str | Path) -> dict[str, Any]:
             settings[name] = None
         elif name == "stack" and isinstance(value, str):
             settings[name] = path.parent / value
+        elif name == "objective":
+            settings[name] = from_file(value)
     return settings
 
 

@@ -4,15 +4,19 @@ A `Target` is the objective at fixed powers, in the form that the kernels take.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from sim_env.physics import power, rates
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics import power, rates, sensitivity
+from sim_env.physics.channels import Channels
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
 from sim_env.physics.objectives import MAX_MIN, PROPORTIONAL_FAIR, RATE_FLOOR, SUM_RATE, utility
+from sim_env.physics.phase_errors import Exact
 from sim_env.physics.rates import LN2, Target
 from sim_env.physics.sensitivity import Wave
+from sim_env.physics.stack import Stack
 
 
 class Score(NamedTuple):
@@ -34,6 +38,10 @@ class Link:
 
     selects_users = False
     """Whether it can pay to leave users out. Searches then choose a group."""
+    has_kernels = True
+    """Whether the kernels, and so the annealer's sweeps, serve its targets."""
+    shared = True
+    """Whether the streams share the budget. Otherwise each may use all of it."""
 
     def __init__(self, kind: int, weights: RealArray, budget: float, noise: float) -> None:
         self.kind, self.weights, self.budget, self.noise = kind, weights, budget, noise
@@ -48,6 +56,31 @@ class Link:
     def value(self, user_rates: RealArray) -> float:
         """The objective at these rates."""
         return utility(self.kind, self.weights, user_rates)
+
+    def figures(self, score: Score) -> dict[str, float]:
+        """The objective's own figures for the table."""
+        return {}
+
+    def ergodic_rates(
+        self,
+        errors: Exact,
+        stack: Stack,
+        channels: Channels,
+        phasors: ComplexArray,
+        powers: RealArray,
+        rng: np.random.Generator,
+        draws: int,
+    ) -> RealArray:
+        """Each user's mean rate over drawn fading and phase errors."""
+        return errors.ergodic_rates(stack, channels, phasors, powers, self.noise, rng, draws)
+
+    code_changes: Callable[..., RealArray] = staticmethod(sensitivity.code_changes)
+
+    def shift_changes(self, guide: Target, after: RealArray) -> RealArray:
+        """The change of a `guide` and of its signal, from the first of some gains to each. Shape (2, len(after))."""
+        changes = np.empty((2, len(after)))
+        rates.fill_shift_changes(after, guide.weights, guide.powers, guide.noise, changes)
+        return changes
 
     def equal_target(self, group: IntArray) -> Target:
         """The objective with the budget split equally over a group of users."""

@@ -9,6 +9,8 @@ SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN = 0, 1, 2
 """Kinds of objective."""
 SIGNAL = 3
 """One more kind of target, which guides searches: the weighted sum rate with interference left out."""
+FORMULA = 4
+"""The kind of any objective that is written in Python. No kernel serves it."""
 RATE_FLOOR = 1e-12
 """Proportional fairness counts a lower rate as this, so that a user with zero gain leaves it finite."""
 

@@ -114,6 +114,9 @@ class Exact:
     def held(self, stack: Stack, channels: Channels, phasors: ComplexArray, streams: IntArray) -> RealArray:
         return np.zeros((len(channels.bounds) - 1, len(streams)))
 
+    def outputs(self, stack: Stack, phasors: ComplexArray, rng: np.random.Generator, count: int) -> ComplexArray:
+        return stack.outputs(phasors[None])
+
     def ergodic_rates(self, stack: Stack, channels: Channels, phasors: ComplexArray, *link: Any) -> RealArray:
         return rates.ergodic_rates(channels, stack.forward(phasors)[-1], *link)
 
@@ -148,6 +151,10 @@ class PhaseErrors(Exact):
         fields = stack.forward(phasors)[:, streams]
         by_block = diffuse_energy(stack, channels, phasors, fields, self.coherence, exact=False)
         return by_block / max(self.coherent_share(stack), 1e-100)
+
+    def outputs(self, stack: Stack, phasors: ComplexArray, rng: np.random.Generator, count: int) -> ComplexArray:
+        """The output fields under this many draws of the errors, shape (count, K, N)."""
+        return stack.outputs(phasors * np.exp(1j * self._radians * rng.standard_normal((count, *phasors.shape))))
 
     def ergodic_rates(self, stack: Stack, channels: Channels, phasors: ComplexArray, *link: Any) -> RealArray:
         """`rates.ergodic_rates`, with the errors drawn too. `link` is its powers, noise, generator and draws."""

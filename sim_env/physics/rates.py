@@ -1,6 +1,7 @@
 """Rates under statistical CSI, targets built on them, the true ergodic rate and the upper bound."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,22 @@ class Target(NamedTuple):
     weights: RealArray
     powers: RealArray
     noise: float
+
+    def value(self, gains: RealArray) -> float:
+        """At these gains."""
+        return target_value(self, gains)
+
+    def slopes(self, gains: RealArray) -> RealArray:
+        """Its derivative in each gain."""
+        return gain_slopes(self, gains)
+
+    def user_rates(self, gains: RealArray) -> RealArray:
+        """At its powers."""
+        return user_rates(gains, self.powers, self.noise)
+
+    def signal(self, boost: float = 1.0) -> "Target":
+        """The same users with interference left out, times a weight."""
+        return Target(SIGNAL, self.weights if boost == 1 else self.weights * boost, self.powers, self.noise)
 
 
 @kernel(inline=True)
@@ -87,6 +104,26 @@ def gain_slopes(target: Target, gains: RealArray) -> RealArray:
     return (weights / (signal + disturbance) / LN2)[:, None] * slopes * powers
 
 
+@kernel
+def fill_shift_changes(
+    after: RealArray, weights: RealArray, powers: RealArray, noise: float, changes: RealArray
+) -> None:
+    """The weighted sum rate with and without interference after each step, less that after the first, (2, shifts)."""
+    for shift in range(len(after)):
+        rate = signal = 0.0
+        for user in range(len(powers)):
+            if powers[user] > 0:
+                wanted, disturbance = after[shift, user, user] * powers[user], noise
+                for stream in range(len(powers)):
+                    disturbance += after[shift, user, stream] * powers[stream] if stream != user else 0.0
+                rate += weights[user] * math.log1p(wanted / disturbance) / LN2
+                signal += weights[user] * math.log1p(wanted / noise) / LN2
+        changes[0, shift], changes[1, shift] = rate, signal
+    for shift in range(len(after) - 1, -1, -1):
+        changes[0, shift] -= changes[0, 0]
+        changes[1, shift] -= changes[1, 0]
+
+
 def jain_index(rates: RealArray) -> float:
     """`(Σ r)² / (K Σ r²)`: 1 if all rates are equal, 1/K if one user has everything."""
     shares = rates / rates.max() if rates.any() else np.ones(len(rates))
@@ -121,6 +158,17 @@ def _mean_rate(received: RealArray, user: int, noise: float) -> float:
     return float(np.log2(1 + received[:, user] / (others + noise)).mean())
 
 
+def _faded(
+    channels: Channels, receiver: int, root: ComplexArray, outputs: ComplexArray, size: int, rng: np.random.Generator
+) -> ComplexArray:
+    """`h^H x_i` at one receiver, for `FADES_PER_ERROR` fades on each of `size` outputs. Shape (draws, K)."""
+    fading = rng.standard_normal((size, FADES_PER_ERROR, 2 * len(root))).view(complex) / math.sqrt(2)
+    seen = fading @ (outputs @ root.T).swapaxes(1, 2)
+    if channels.means is not None:
+        seen += (outputs @ channels.means[receiver].conj())[:, None]
+    return seen.reshape(-1, outputs.shape[1])
+
+
 def ergodic_rates_with_errors(
     stack: Stack,
     channels: Channels,
@@ -140,12 +188,27 @@ def ergodic_rates_with_errors(
         size = min(batch, count - first)
         outputs = stack.outputs(phasors * np.exp(1j * error_rad * rng.standard_normal((size, *phasors.shape))))
         for user, root in zip(served, roots, strict=True):
-            fading = rng.standard_normal((size, FADES_PER_ERROR, 2 * len(root))).view(complex) / math.sqrt(2)
-            seen = fading @ (outputs @ root.T).swapaxes(1, 2)
-            if channels.means is not None:
-                seen += (outputs @ channels.means[user].conj())[:, None]
-            rates[user] += _mean_rate(abs(seen.reshape(-1, len(powers))) ** 2 * powers, user, noise) * size / count
+            seen = _faded(channels, user, root, outputs, size, rng)
+            rates[user] += _mean_rate(abs(seen) ** 2 * powers, user, noise) * size / count
     return rates
+
+
+def drawn_gains(
+    stack: Stack, channels: Channels, outputs: Callable[[int], ComplexArray], rng: np.random.Generator, draws: int
+) -> Iterator[RealArray]:
+    """Batches (count, receivers, K) of `|h_k^H x_i|²`, with every receiver's fading drawn.
+
+    Args:
+        outputs: Draws this many output fields (K, N), or gives one that serves for all.
+    """
+    roots = [channels.scattering_root(receiver) for receiver in range(channels.users)]
+    count, streams = math.ceil(draws / FADES_PER_ERROR), len(stack.feed)
+    widest = max(stack.layers * stack.atoms, streams * stack.atoms, FADES_PER_ERROR * streams * len(roots))
+    batch = max(1, _BATCH_ENTRIES // max(widest, FADES_PER_ERROR * stack.atoms))
+    for size in np.diff([*range(0, count, batch), count]).tolist():
+        fields = outputs(size)
+        seen = [_faded(channels, receiver, root, fields, size, rng) for receiver, root in enumerate(roots)]
+        yield abs(np.stack(seen, axis=1)) ** 2
 
 
 def best_gains(stack: Stack, channels: Channels) -> RealArray:

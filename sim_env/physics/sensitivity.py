@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_env.physics.channels import Channels
-from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel, squared
 from sim_env.physics.objectives import MAX_MIN, SIGNAL, SUM_RATE, worth
-from sim_env.physics.rates import LN2, Target, gain_slopes, interference, user_rates
+from sim_env.physics.rates import LN2, Target, interference, user_rates
 from sim_env.physics.stack import Stack
 
 CHANGE_TOLERANCE = 1e-8
@@ -52,7 +52,7 @@ def trace(stack: Stack, channels: Channels, phasors: ComplexArray) -> Wave:
 
 def row_slopes(channels: Channels, wave: Wave, targets: Sequence[Target]) -> RealArray:
     """Derivative of the targets' sum with respect to the energy of each stream in each row, shape (K, rows)."""
-    return channels.row_weights(np.sum([gain_slopes(target, wave.gains) for target in targets], axis=0).T)
+    return channels.row_weights(np.sum([target.slopes(wave.gains) for target in targets], axis=0).T)
 
 
 def log_gradient(stack: Stack, channels: Channels, wave: Wave, slopes: RealArray) -> ComplexArray:
@@ -115,6 +115,24 @@ def gain_after_turn(gain: float, cross: complex, reach: float, step: complex) ->
     """
     size = step.real * step.real + step.imag * step.imag
     return gain + 2 * (step.real * cross.real - step.imag * cross.imag) + size * reach
+
+
+class Moves:
+    """The gains after any single-atom change of one forward pass. Its arguments are those of `code_changes`."""
+
+    def __init__(self, stack: Stack, channels: Channels, wave: Wave, coherent: float) -> None:
+        phasors, size = wave.phasors.astype(channels.factor.dtype), wave.phasors.size
+        self._cross = _crossings(stack, channels, wave.fields[-1], phasors).reshape(-1, wave.fields.shape[1], size)
+        self._reach = reach_of(stack, channels, phasors).reshape(-1, 1, size)
+        self._fields, self._gains = wave.fields.swapaxes(0, 1).reshape(-1, size), wave.gains[..., None, None]
+        self._owner, self._scale = channels.owner, (channels.scale * coherent)[:, None, None]
+
+    def gains_after(self, atoms: slice, steps: ComplexArray) -> RealArray:
+        """For some of the L × N atoms and their steps (shifts, atoms). Shape (receivers, K, shifts, atoms)."""
+        fields = self._fields[:, atoms]
+        cross: Any = (self._scale * self._cross[self._owner, :, atoms] * fields)[:, :, None]
+        reach: Any = (self._scale * self._reach[self._owner, :, atoms] * squared(fields))[:, :, None]
+        return np.maximum(gain_after_turn(self._gains, cross, reach, steps), 0)  # type: ignore[arg-type]
 
 
 def code_steps(responses: ComplexArray) -> ComplexArray:

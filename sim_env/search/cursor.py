@@ -1,12 +1,8 @@
 """Walking over the atoms one at a time, with rank-one updates in place of whole forward passes."""
 
-import math
-
 import numpy as np
 
 from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel
-from sim_env.physics.objectives import SIGNAL, SUM_RATE
-from sim_env.physics.rates import LN2
 from sim_env.physics.sensitivity import code_steps, gain_after_turn
 from sim_env.scorer import Scorer
 from sim_env.search import guidance
@@ -39,9 +35,9 @@ def _fill_gains(
     steps: ComplexArray,
     after: RealArray,
 ) -> None:
-    """The gains after each step of one atom, shape (shifts, K, K)."""
+    """The gains after each step of one atom, shape (shifts, receivers, K)."""
     for user in range(len(gains)):
-        for stream in range(len(gains)):
+        for stream in range(len(leaving)):
             field, block = leaving[stream], owner[user]
             projection = scale[user] * field * cross[block, stream]
             energy = scale[user] * reach[block] * (field.real**2 + field.imag**2)
@@ -49,24 +45,6 @@ def _fill_gains(
                 after[shift, user, stream] = max(
                     gain_after_turn(gains[user, stream], projection, energy, steps[shift]), 0.0
                 )
-
-
-@kernel
-def _fill_changes(after: RealArray, weights: RealArray, powers: RealArray, noise: float, changes: RealArray) -> None:
-    """The weighted sum rate with and without interference after each step, less that after the first, (2, shifts)."""
-    for shift in range(len(after)):
-        rate = signal = 0.0
-        for user in range(len(powers)):
-            if powers[user] > 0:
-                wanted, disturbance = after[shift, user, user] * powers[user], noise
-                for stream in range(len(powers)):
-                    disturbance += after[shift, user, stream] * powers[stream] if stream != user else 0.0
-                rate += weights[user] * math.log1p(wanted / disturbance) / LN2
-                signal += weights[user] * math.log1p(wanted / noise) / LN2
-        changes[0, shift], changes[1, shift] = rate, signal
-    for shift in range(len(after) - 1, -1, -1):
-        changes[0, shift] -= changes[0, 0]
-        changes[1, shift] -= changes[1, 0]
 
 
 class Cursor:
@@ -80,12 +58,12 @@ class Cursor:
     def __init__(self, problem: Scorer, codes: IntArray) -> None:
         self.problem, self.codes, self.layer, self.atom = problem, codes, 0, 0
         channels, self._steps = problem.channels, code_steps(problem.atoms.responses)
-        self._cross = np.empty((len(channels.bounds) - 1, channels.users), complex)
+        self._cross = np.empty((len(channels.bounds) - 1, problem.scenario.users), complex)
         self._reach, self._scale = (
             np.empty(len(self._cross)),
             channels.scale * problem.atoms.errors.coherent_share(problem.stack),
         )
-        self._after = np.empty((len(self._steps), channels.users, channels.users))
+        self._after = np.empty((len(self._steps), channels.users, problem.scenario.users))
         self._begin_sweep()
 
     def _begin_sweep(self) -> None:
@@ -93,20 +71,19 @@ class Cursor:
         problem = self.problem
         self.score = problem.evaluate(self.codes)
         wave = self.score.wave
-        self._guide = problem.link.guide(self.score, guidance.groups(problem)[0])._replace(kind=SUM_RATE)
-        views = guidance.code_changes(problem, self.codes, wave, [self._guide, self._guide._replace(kind=SIGNAL)])
+        self._guide = problem.link.guide(self.score, guidance.groups(problem)[0])
+        views = guidance.code_changes(problem, self.codes, wave, [self._guide, self._guide.signal()])
         self.typical_change = float(abs(views[..., [1, -1]]).mean())
         self._columns = {n: rows.T.copy() for n, rows in problem.stack.backward(problem.channels.factor, wave.phasors)}
         self._leaving, self._responses = wave.fields[0].T.copy(), wave.responses.copy()
 
     def changes(self) -> RealArray:
         """What each shift of this atom does to the shortlist's rate and to its signal, shape (2, codes)."""
-        channels, changes = self.problem.channels, np.empty((2, len(self._steps)))
+        channels = self.problem.channels
         _probe(self._responses, self._columns[self.layer][self.atom], channels.bounds, self._cross, self._reach)
         atom = self._leaving[self.atom], channels.owner, self._scale, self._steps[self.codes[self.layer, self.atom]]
         _fill_gains(self.score.wave.gains, self._cross, self._reach, *atom, self._after)
-        _fill_changes(self._after, *self._guide[1:], changes)
-        return changes
+        return self.problem.link.shift_changes(self._guide, self._after)
 
     def advance(self, shift: int) -> None:
         """Shift this atom's code, after `changes` has looked at it, and move on."""

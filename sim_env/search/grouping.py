@@ -89,6 +89,9 @@ class GroupGuess:
         alone: A bound on each user's SNR when served alone, shape (K,).
     """
 
+    bit = 1.0
+    """What one bit/s/Hz more for one user adds to `values`."""
+
     def __init__(
         self,
         stack: Stack,
@@ -106,17 +109,28 @@ class GroupGuess:
         feed_energy = (abs(stack.feed) ** 2).sum(axis=1)
         self.alone = snr * best_gains(stack, channels) * feed_energy / feed_energy.max()
 
-    def values(self, members: RealArray, rule: GroupRule) -> RealArray:
-        """The expected weighted sum rate of each group, given as rows of 0 and 1."""
+    def _leaks(self, overlap: RealArray, rule: GroupRule) -> RealArray:
+        """What no phases keep from one receiver, over the signal of another."""
+        return rule.leak * overlap + (overlap > _SAME_USER) + rule.scattering * self.scattered
+
+    def _residue(self, rule: GroupRule) -> float:
+        return rule.residue * self.size**rule.residue_by_size * np.exp(rule.residue_by_codes / self.levels**0.5)
+
+    def _shortfalls(self, members: RealArray, rule: GroupRule, nulls: float = 0) -> tuple[RealArray, ...]:
+        """Each user's noise, leaks and residue over its signal, if each stream has some more `nulls` to form."""
         count = members.sum(axis=1, keepdims=True)
         alone = np.maximum(rule.efficiency * self.alone, 1e-100)
         noise = count ** (rule.sharing + rule.small_sharing * min(1, 1 / self.size)) / alone
-        leak = rule.leak * self.overlap + (self.overlap > _SAME_USER) + rule.scattering * self.scattered
+        leak = self._leaks(self.overlap, rule)
         hardness = rule.crosstalk * self.crosstalk + rule.overlap * self.overlap**rule.overlap_power
-        residue = rule.residue * self.size**rule.residue_by_size * np.exp(rule.residue_by_codes / self.levels**0.5)
-        left = residue * (count - 1) ** rule.residue_by_users * np.exp(members @ hardness)
+        left = self._residue(rule) * (count - 1 + nulls) ** rule.residue_by_users * np.exp(members @ hardness)
         np.fill_diagonal(leak, 0)
-        return (members * np.log2(1 + 1 / (noise + members @ leak + left))) @ self.weights
+        return noise, members @ leak, left
+
+    def values(self, members: RealArray, rule: GroupRule) -> RealArray:
+        """The expected weighted sum rate of each group, given as rows of 0 and 1."""
+        noise, leaks, left = self._shortfalls(members, rule)
+        return (members * np.log2(1 + 1 / (noise + leaks + left))) @ self.weights
 
     def ranked(self, rule: GroupRule) -> tuple[RealArray, RealArray]:
         """Each user alone and the best groups of each size, as rows of 0 and 1, with their `values`. Best first."""

@@ -6,12 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from sim_env.objectives.link import FormulaLink
 from sim_env.physics import sensitivity
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, SmallMatrices
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import CHANGE_TOLERANCE, Wave
 from sim_env.scorer import Scorer
+from sim_env.search.formula_grouping import FormulaGuess
 from sim_env.search.grouping import SHORTLIST, GroupGuess
 
 Value = TypeVar("Value")
@@ -40,8 +42,11 @@ def group_guess(problem: Scorer) -> GroupGuess:
     """What the covariances show about which users suit each other."""
     stack, atoms, link = problem.stack, problem.atoms, problem.link
     snr = link.budget / link.noise * atoms.errors.coherent_share(stack) * atoms.mean_gain**stack.layers
+    hardware = snr, atoms.useful_levels, atoms.errors.coherence
     with SmallMatrices(stack.atoms):
-        return GroupGuess(stack, fast_channels(problem), link.weights, snr, atoms.useful_levels, atoms.errors.coherence)
+        if isinstance(link, FormulaLink):
+            return FormulaGuess(link, stack, fast_channels(problem), *hardware)
+        return GroupGuess(stack, fast_channels(problem), link.weights, *hardware)
 
 
 @_once
@@ -54,7 +59,7 @@ def code_changes(problem: Scorer, codes: IntArray, wave: Wave, targets: Sequence
     """Each target's change when one code rises by a shift, shape (targets, L, N, levels)."""
     stack, atoms = problem.stack, problem.atoms
     how = len(atoms.responses), atoms.steps(codes), atoms.errors.coherent_share(stack)
-    return sensitivity.code_changes(stack, fast_channels(problem), wave, targets, *how)
+    return problem.link.code_changes(stack, fast_channels(problem), wave, targets, *how)
 
 
 def log_gradient(problem: Scorer, wave: Wave, targets: Sequence[Target]) -> ComplexArray:

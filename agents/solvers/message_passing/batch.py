@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.solvers.annealer import blend
 from agents.solvers.message_passing import tuning
+from agents.solvers.message_passing.formula import FormulaBeliefs
 from agents.solvers.message_passing.light import LightBeliefs
 from agents.solvers.message_passing.tuning import Schedule
 from sim_env.physics.numerics import SMALL_MATRIX, ComplexArray, SmallMatrices, blas_threads
@@ -20,31 +20,26 @@ REFRESHES, LONGEST_WAIT = 24, 16
 """A run has this many refreshes, or more if they would be over this many iterations apart."""
 SETTLED_DOUBT = 1e-3
 """A run ends early once the mean variance is below this in its second half."""
-AIMING_START, AIMING_STEP = 0.45, 0.6
-"""After this share of a run for everyone, slopes and powers go this far to the link's at every second refresh."""
-
-
-def _aimed(beliefs: LightBeliefs, targets: Sequence[Target]) -> list[Target]:
-    problem = beliefs.problem
-    scores = (problem.link.score(problem.trace(phasors, exact=False)) for phasors in beliefs.soft_phasors())
-    moved = [blend(old, problem.link.tangent(score), AIMING_STEP) for old, score in zip(targets, scores, strict=True)]
-    beliefs.aim_at(moved)
-    return moved
+AIMING_START = 0.45
+"""After this share of a run for everyone or for a formula, it adapts its slopes and powers at every second refresh."""
 
 
 def _run(
     problem: Problem, targets: Sequence[Target], start: ComplexArray, schedule: Schedule, iterations: int, cost: float
 ) -> np.ndarray:
     tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
-    beliefs = LightBeliefs(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
+    formula = problem.scenario.has_formula
+    beliefs = (FormulaBeliefs if formula else LightBeliefs)(
+        problem, targets, min(schedule.start_size, 1.0) * start, tolerance
+    )
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):
         progress = done / max(1, iterations - wait)
         if beliefs.doubt < SETTLED_DOUBT and progress > 0.5:
             break
-        if not problem.link.selects_users and progress > AIMING_START and index % 2:
-            targets = _aimed(beliefs, targets)
+        if (formula or not problem.link.selects_users) and progress > AIMING_START and index % 2:
+            beliefs.adapt()
         controls = schedule.at(min(progress, 1.0), cost)
         for step in range(min(wait, iterations - done)):
             beliefs.step(controls, refresh=step == 0)

@@ -36,6 +36,8 @@ LOG_NOISE_RANGE = (-27.0, 27.0)
 
 def group_target(problem: Problem, group: IntArray) -> Target:
     """A group at equal powers, with each user's slope `c_k = w_k SNR_k / (1 + SNR_k)` scaled to a mean of 1."""
+    if problem.scenario.has_formula:  # which gives the slopes anew as a run goes on
+        return problem.link.equal_target(group)
     snr = guidance.group_guess(problem).alone / len(group) ** 2
     slopes = problem.link.weights * snr / (1 + snr)
     return problem.link.equal_target(group)._replace(weights=slopes / (slopes[group].mean() or 1.0))
@@ -54,14 +56,16 @@ class Iteration(abc.ABC):
 
     Args:
         served: The users of each run, shape (..., S).
+        heard: The receivers that count, shape (..., H), if they are not just those.
         mean: The means to start from, shape (..., L, N).
 
     Attributes:
         doubt: The mean variance, which falls from about 1 to 0 as the beliefs harden.
     """
 
-    def __init__(self, problem: Problem, served: IntArray, mean: ComplexArray) -> None:
+    def __init__(self, problem: Problem, served: IntArray, mean: ComplexArray, heard: IntArray | None = None) -> None:
         self.problem, self.served, (layers, atoms) = problem, served, problem.shape
+        self.heard = served if heard is None else heard
         responses = problem.atoms.responses if problem.atoms.discrete else ideal_responses(CONTINUOUS_LEVELS)
         responses = responses / abs(responses).max()
         gain = squared(responses).round(6)
@@ -91,7 +95,7 @@ class Iteration(abc.ABC):
         self._arriving[0] = feed / np.sqrt(fed)[..., None]
         layer_gain = stack.norm**2 * float(squared(problem.atoms.responses).max()) * problem.atoms.errors.coherence
         self._log_noise = np.log(problem.link.noise / fed) - stack.layers * math.log(layer_gain)
-        self._log_noise = self._log_noise - np.log(problem.channels.strongest[served] + 1e-300)
+        self._log_noise = self._log_noise - np.log(problem.channels.strongest[self.heard] + 1e-300)
 
     def step(self, controls: Any, refresh: bool = True) -> None:
         """One iteration. The first must refresh."""
@@ -113,16 +117,25 @@ class Iteration(abc.ABC):
             behind, owner: The reach of each atom to each row, shape (L, rows, N), and the user of each row.
             pull, rest: For each user, the weight of that gradient and the disturbance that there is besides.
         """
-        stack, coherence = self.problem.stack, self.problem.atoms.errors.coherence
-        arriving, share = self._arriving[:-1, run], np.float32((1 - coherence) / coherence / stack.norm**2)
         leaking = owner != np.arange(len(pull))[:, None]
-        energy = (squared(arriving) @ squared(behind).swapaxes(1, 2)).sum(axis=0) * leaking
-        diffuse = share * np.bincount(owner, energy.sum(axis=0))
-        weights = (leaking * (pull / (rest + diffuse))[owner]).astype(np.float32)
-        gain = np.full(self.problem.shape, share)
-        gradient = diffuse_gradient(stack, self._phasors[run], gain, arriving, behind, weights)
-        self._prior[run] -= self._gains[run][:, None] * gradient.conj()
+        diffuse = self._scattered_share * np.bincount(owner, (self._paths(run, behind) * leaking).sum(axis=0))
+        self._shun_scatter(run, behind, leaking * (pull / (rest + diffuse))[owner])
         return diffuse
+
+    @property
+    def _scattered_share(self) -> np.float32:
+        coherence = self.problem.atoms.errors.coherence
+        return np.float32((1 - coherence) / coherence / self.problem.stack.norm**2)
+
+    def _paths(self, run: Any, behind: ComplexArray) -> RealArray:
+        """The energy of the paths through single atoms, from each stream to each row."""
+        return (squared(self._arriving[:-1, run]) @ squared(behind).swapaxes(1, 2)).sum(axis=0)
+
+    def _shun_scatter(self, run: Any, behind: ComplexArray, weights: RealArray) -> None:
+        """Lean the prior against what each stream scatters into each row, with these weights."""
+        gain, waves = np.full(self.problem.shape, self._scattered_share), (self._arriving[:-1, run], behind)
+        gradient = diffuse_gradient(self.problem.stack, self._phasors[run], gain, *waves, weights.astype(np.float32))
+        self._prior[run] -= self._gains[run][:, None] * gradient.conj()
 
     def logits(self) -> RealArray:
         """The log chance of each code, up to a constant for each atom. Shape (atoms in all, codes)."""

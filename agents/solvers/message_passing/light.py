@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.solvers.annealer import blend
 from agents.solvers.message_passing import light_kernels
 from agents.solvers.message_passing.iteration import LOG_NOISE_RANGE, Iteration, strong_rows
-from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
 from sim_env.physics.passes import real_form
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
+
+AIMING_STEP = 0.6
+"""Share of the way that slopes and powers go when a run adapts them."""
 
 
 class Controls(NamedTuple):
@@ -50,21 +54,26 @@ class LightBeliefs(Iteration):
     """
 
     def __init__(self, problem: Problem, targets: Sequence[Target], mean: ComplexArray, row_tolerance: float) -> None:
-        super().__init__(problem, np.array([np.flatnonzero(target.powers) for target in targets]), mean)
+        served = np.array([np.flatnonzero(target.powers) for target in targets])
+        super().__init__(problem, served, mean, self._listening(targets))
         self.aim_at(targets)
         (runs, streams), (layers, atoms) = self.served.shape, problem.shape
         factor = self._padded_factors(row_tolerance)
         self._to_rows, self._from_rows = real_form(factor.swapaxes(1, 2)), real_form(factor)
-        self._owner = np.repeat(np.arange(streams), factor.shape[1] // streams)
+        self._owner = np.repeat(np.arange(self.heard.shape[1]), factor.shape[1] // self.heard.shape[1])
         self._behind, self._rows = np.empty_like(self._arriving), np.empty((layers + 1, *factor.shape), np.complex64)
         self._rows[-2], rows = factor, factor.shape[1]
         self._lit, self._reach = (np.empty((runs, count, layers, atoms), np.float32) for count in (streams, rows))
         self._force = np.zeros((runs, streams, rows), np.complex64)
         self._response = np.zeros((2, runs, streams, rows), np.float32)
 
+    def _listening(self, targets: Sequence[Target]) -> IntArray | None:
+        """The receivers that count in each run, or None for the served users."""
+        return None
+
     def _padded_factors(self, tolerance: float) -> ComplexArray:
-        """The strong rows of each run's users, with rows of zeros so that all have as many. Shape (runs, rows, N)."""
-        users, places = np.unique(self.served, return_inverse=True)
+        """The strong rows of each run's receivers, with zeros so that all have as many. Shape (runs, rows, N)."""
+        users, places = np.unique(self.heard, return_inverse=True)
         blocks = [strong_rows(self.problem, user, tolerance, self.problem.stack.atoms) for user in users]
         padded = np.zeros((len(users), max(map(len, blocks)), self.problem.stack.atoms), np.complex64)
         for rows, block in zip(padded, blocks, strict=True):
@@ -73,8 +82,16 @@ class LightBeliefs(Iteration):
 
     def aim_at(self, targets: Sequence[Target]) -> None:
         """Take on new slopes and powers, for the same users."""
+        self.targets = targets
         self._aim(*np.stack([(t.weights[k], t.powers[k]) for t, k in zip(targets, self.served, strict=True)], axis=1))
         self._noise = np.exp(self._log_noise.clip(*LOG_NOISE_RANGE))
+
+    def adapt(self) -> None:
+        """Move the slopes and powers towards those that the link gives the beliefs of the moment."""
+        problem = self.problem
+        scores = (problem.link.score(problem.trace(phasors, exact=False)) for phasors in self.soft_phasors())
+        tangents = map(problem.link.tangent, scores)
+        self.aim_at([blend(old, new, AIMING_STEP) for old, new in zip(self.targets, tangents, strict=True)])
 
     def _move_fields(self, controls: Controls, refresh: bool) -> None:
         if refresh:
@@ -90,23 +107,31 @@ class LightBeliefs(Iteration):
     def _refresh(self, controls: Controls) -> None:
         """Step 2, and all else that stays until the next refresh."""
         step, (runs, streams) = controls.field_step, self.served.shape
-        self._pull = (controls.signal * self._slopes).astype(np.float32)
         self._shares = np.array([step, step * controls.onsager, 1 - step + step * controls.memory], np.float32)
         np.multiply(self.start, controls.anchor, out=self._prior)
-        if streams == 1:  # nothing leaks
+        if self.heard.shape[1] > 1:
+            self.problem.stack.backward_into(self._phasors, self._rows)
+        pull, tolerances = self._wishes(controls)
+        self._pull = np.ascontiguousarray(pull, np.float32)
+        if self.heard.shape[1] == 1:  # nothing leaks
             return
-        self.problem.stack.backward_into(self._phasors, self._rows)
         light_kernels.fill_energies(self._arriving, self._gains, self._lit)
         light_kernels.fill_energies(self._rows, np.ones_like(self._gains), self._reach)
         lit, reach = self._lit.reshape(runs, streams, -1), self._reach.reshape(runs, len(self._owner), -1)
         variance, stiffness = self.variance.reshape(runs, -1), self._stiffness.reshape(runs, -1)
-        shaping = self._tolerances(controls), controls.onsager, controls.damping
+        shaping = tolerances, controls.onsager, controls.damping
         light_kernels.fill_response(lit, reach, variance, *shaping, self._response, stiffness)
 
-    def _tolerances(self, controls: Controls) -> RealArray:
-        """τ of each user, shape (runs, S)."""
+    def _scattering_runs(self) -> range:
+        """All, if phase errors scatter and there is anyone to disturb. Otherwise none."""
+        return range(len(self.served) if self.problem.atoms.errors.scatters and self.heard.shape[1] > 1 else 0)
+
+    def _wishes(self, controls: Controls) -> tuple[RealArray, RealArray]:
+        """`α c` and τ of each stream at each receiver, shape (runs, S, H). Each is 0 where the other applies."""
+        pulls, own = (controls.signal * self._slopes).astype(np.float32), np.eye(self.served.shape[1])
         light_kernels.fill_leaks(self._arriving, self._to_rows, leaks := np.empty(self.served.shape))
-        for run in range(len(leaks)) if self.problem.atoms.errors.scatters else ():
-            pull, rest = controls.diffuse_pull * self._pull[run], leaks[run] + self._noise[run]
+        for run in self._scattering_runs():
+            pull, rest = controls.diffuse_pull * pulls[run], leaks[run] + self._noise[run]
             leaks[run] += self._scatter(run, self._rows[:-1, run], self._owner, pull, rest)
-        return (controls.leak_share * leaks + self._noise) / (controls.precision * self._slopes)
+        tolerances = (controls.leak_share * leaks + self._noise) / (controls.precision * self._slopes)
+        return pulls[:, None] * own, tolerances[:, None] * (1 - own)

@@ -1,6 +1,6 @@
 """The compiled steps of a light iteration, in single precision. `iteration.py` has the symbols.
 
-Each of B runs has S streams and S × R rows, R for each user. Waves have the shape (L + 1, B, streams or rows, N).
+Each of B runs has S streams, and H receivers with as many rows each. Waves have shape (L + 1, B, streams or rows, N).
 """
 
 import numpy as np
@@ -12,6 +12,18 @@ from sim_env.physics.numerics import ComplexArray, RealArray, kernel
 @kernel(inline=True)
 def _energy(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
+
+
+@kernel(inline=True)
+def _fill_pulls(seen: ComplexArray, pull: RealArray, pulls: RealArray) -> None:
+    """For each row, its receiver's pull on one stream over that stream's power there."""
+    rank = len(seen) // len(pull)
+    for receiver in range(len(pull)):
+        signal = np.float32(TINY)
+        for row in range(receiver * rank, (receiver + 1) * rank if pull[receiver] else 0):
+            signal += _energy(seen[row])
+        for row in range(receiver * rank, (receiver + 1) * rank):
+            pulls[row] = pull[receiver] / signal
 
 
 @kernel
@@ -28,20 +40,18 @@ def answer(
 
     Args:
         to_rows, from_rows: Each run's factor, transposed and not, in `real_form`.
-        pull: `α c_k`, shape (B, S).
+        pull: `α c` of each stream at each receiver, shape (B, S, H). It is 0 where a stream is not wanted.
         response: What s takes from r, and what it keeps of itself, shape (2, B, S, rows). Both are 0 on signal rows.
     """
     runs, streams, rows = force.shape
-    rank, seen = rows // streams, np.empty((streams, rows), np.complex64)
+    pulls, seen = np.empty(rows, np.float32), np.empty((streams, rows), np.complex64)
     for run in range(runs):
         np.dot(arriving[-1, run].view(np.float32), to_rows[run], seen.view(np.float32))
         for stream in range(streams):
-            y, s, signal = seen[stream], force[run, stream], np.float32(TINY)
-            for row in range(stream * rank, (stream + 1) * rank):
-                signal += _energy(y[row])
+            y, s = seen[stream], force[run, stream]
+            _fill_pulls(y, pull[run, stream], pulls)
             for row in range(rows):
-                taken, kept = response[0, run, stream, row], response[1, run, stream, row]
-                own = pull[run, stream] / signal if stream * rank <= row < (stream + 1) * rank else np.float32(0)
+                taken, kept, own = response[0, run, stream, row], response[1, run, stream, row], pulls[row]
                 real, imag = taken * y[row].real + kept * s[row].real, taken * y[row].imag + kept * s[row].imag
                 s[row], y[row] = complex(real, imag), complex(own * y[row].real - real, imag - own * y[row].imag)
         np.dot(seen.view(np.float32), from_rows[run], behind[-2, run].view(np.float32))
@@ -121,10 +131,10 @@ def fill_response(
 
     Args:
         lit, reach: `|a|²` of each stream and `|z|²` of each row.
-        tolerance: τ of each user, shape (B, S).
+        tolerance: τ of each stream at each receiver, shape (B, S, H). It is 0 where a stream is no leak.
     """
     runs, streams, atoms = lit.shape
-    rank, work = reach.shape[1] // streams, np.empty((streams, atoms), np.float32)
+    rank, work = reach.shape[1] // tolerance.shape[2], np.empty((streams, atoms), np.float32)
     for run in range(runs):
         for stream in range(streams):
             for atom in range(atoms):
@@ -132,8 +142,9 @@ def fill_response(
         matrix = np.dot(work, reach[run].T)  # the diagonal of V, and then of C
         for stream in range(streams):
             for row in range(matrix.shape[1]):
-                leaking, freedom = row // rank != stream, matrix[stream, row]
-                matrix[stream, row] = inverse = leaking / (freedom + tolerance[run, row // rank])
+                allowed, freedom = tolerance[run, stream, row // rank], matrix[stream, row]
+                leaking = allowed > 0
+                matrix[stream, row] = inverse = 1 / (freedom + allowed) if leaking else 0.0
                 response[0, run, stream, row] = damping * inverse
                 response[1, run, stream, row] = leaking * (1 - damping + damping * onsager * freedom * inverse)
         np.dot(matrix, reach[run], work)

@@ -51,9 +51,10 @@ def best_move(
     """The best of the record's codes, `followed` after cold sweeps, and `fresh`, net of their switches."""
     problem, today, score = record.problem, record.configuration, record.score
     cost = problem.scenario.switch_cost
-    annealer = quencher(record, rng, cost * COST_SHARE)
-    codes = quench(annealer, problem.link.smooth_target(score), followed, iterations)
-    followed = np.where(codes == annealer.start, today, annealer.configuration_of(codes))
+    if problem.link.has_kernels:
+        annealer = quencher(record, rng, cost * COST_SHARE)
+        codes = quench(annealer, problem.link.smooth_target(score), followed, iterations)
+        followed = np.where(codes == annealer.start, today, annealer.configuration_of(codes))
     best, best_value = today, score.objective
     for option, share in ((followed, COST_SHARE), (fresh, FRESH_COST_SHARE)):
         if option is not None and (switches := np.count_nonzero(option != today)):

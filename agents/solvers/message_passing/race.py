@@ -40,7 +40,8 @@ class Race:
 
     def __init__(self, record: Record, rng: np.random.Generator) -> None:
         self.record, self.rng, problem = record, rng, record.problem
-        members, expected = guidance.group_guess(problem).ranked(tuning.GROUP_RULE)
+        guess = guidance.group_guess(problem)
+        (members, expected), self.bit = guess.ranked(tuning.GROUP_RULE), guess.bit
         sensible = members.sum(axis=1) <= (1 if problem.upper_bound() is not None else np.inf)
         self.members, self.expected = members[sensible], expected[sensible]
         self.sizes, self.reached = self.members.sum(axis=1), np.full(len(self.members), np.nan)
@@ -68,7 +69,8 @@ class Race:
         surprise = self.reached - self.expected
         if np.isnan(surprise).all():
             return self.expected.copy()
-        doubt = (surprise - surprise[np.nanargmax(self.reached)]).clip(-RULES.most_doubt, RULES.most_doubt)
+        most = RULES.most_doubt * self.bit
+        doubt = (surprise - surprise[np.nanargmax(self.reached)]).clip(-most, most)
         return np.nan_to_num(self.reached - RULES.trust_in_rule * doubt, nan=-np.inf)
 
     def finals(self, budget: int) -> None:
@@ -77,7 +79,7 @@ class Race:
         prospects, entrants = self._prospects(), []
         for _ in range(count):
             entrants.append(int(prospects.argmax()))
-            prospects[entrants[-1]] -= RULES.spread
+            prospects[entrants[-1]] -= RULES.spread * self.bit
         self._run(entrants, max(2, budget // count))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.anneal import restart_tiny
-from agents.solvers.gradient import polish
+from agents.solvers.gradient import polish, refine
 from agents.solvers.message_passing import moves, tuning
 from agents.solvers.message_passing.batch import follow, run_all
 from agents.solvers.message_passing.iteration import group_target
@@ -37,6 +37,8 @@ class Budget(NamedTuple):
     """Of the finish, over the annealer's usual."""
     polish_iterations: int = 300
     """Of L-BFGS, for continuous phases."""
+    single_moves: int = 40
+    """At most, in the finish for a formula."""
     following: int = 72
     fresh: int = 240
     challengers: int = 3
@@ -81,7 +83,16 @@ class MessagePassing(Solver):
             targets = [group_target(problem, guidance.groups(problem)[0])] * max(1, round(budget / BUDGET.fair_length))
             for found in run_all(problem, targets, tuning.SCHEDULES["everyone"], budget // len(targets), rng):
                 record.offer(found)
-        self._finish(record, rng)
+        if problem.link.has_kernels:
+            self._finish(record, rng)
+        elif problem.atoms.discrete:
+            refine(record, record.configuration.copy(), self._scaled(problem, BUDGET.single_moves))
+        else:
+            self._polish(record)
+
+    def _polish(self, record: Record) -> None:
+        iterations = self._scaled(record.problem, BUDGET.polish_iterations)
+        record.offer(polish(record.problem, record.configuration, iterations))
 
     def _finish(self, record: Record, rng: np.random.Generator) -> None:
         """Single atoms gain little beside deep nulls, and the more the less a turn of one costs."""
@@ -91,7 +102,7 @@ class MessagePassing(Solver):
         sweeps, codes = int(share * BUDGET.sweeps), annealer.codes_of(record.configuration)
         served = np.flatnonzero(record.score.powers)
         if not problem.atoms.discrete:
-            record.offer(polish(problem, record.configuration, self._scaled(problem, BUDGET.polish_iterations)))
+            self._polish(record)
         elif sweeps < 2:
             return
         elif not problem.link.selects_users:

@@ -1,0 +1,87 @@
+"""The light iteration for any formula of the gains. At each refresh, the formula's slopes say what is wanted.
+
+A gain with a negative slope is a leak, whose tolerance is one over that slope, and the others pull. The slopes are
+taken as if the leaks had already fallen to the share κ. At today's leaks, a weak user would be given up early.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.solvers.message_passing.distributions import TINY
+from agents.solvers.message_passing.iteration import LOG_NOISE_RANGE
+from agents.solvers.message_passing.light import Controls, LightBeliefs
+from sim_env.objectives.link import HUSHED_SNR, WIDE, FormulaLink
+from sim_env.physics.numerics import IntArray, RealArray
+
+SLOPE_STEP = 0.5
+"""Share of the way that the slopes go at a refresh, since those of a formula with kinks jump."""
+POWER_STEP, LEAST_POWER_SHARE = 0.5, 0.05
+"""Share of the way that the log powers go when a run adapts them, to no less than this share of today's."""
+
+
+class FormulaBeliefs(LightBeliefs):
+    """A run for each `FormulaTarget`. Streams are fed at one watt each, and the powers act through the slopes."""
+
+    def _listening(self, targets: Sequence[Any]) -> IntArray:
+        self._link: FormulaLink = targets[0].link
+        counts = np.array([self._link.typical_slopes(target.powers).any(axis=1) for target in targets])
+        counts[:, : len(targets[0].powers)] |= np.array([target.powers > 0 for target in targets])
+        return np.argsort(~counts, axis=1, kind="stable")[:, : counts.sum(axis=1).max()]
+
+    def aim_at(self, targets: Sequence[Any]) -> None:
+        """Start from these powers."""
+        self._powers = np.array([target.powers for target in targets])
+        self._aim(*np.ones((2, *self.served.shape)))
+        log_budget = np.log(self._link.budget)
+        self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
+        self._entries = np.arange(len(targets))[:, None, None], self.heard[:, None], self.served[..., None]
+        self._leaking = self._link.harmful[self._entries[1:]]
+        self._wanted: RealArray | None = None
+
+    def _gains_of(self, energies: RealArray) -> RealArray:
+        """From energies (runs, S, H) to the gains that the formula takes."""
+        gains = np.full((len(energies), *self._link.formula.shape), HUSHED_SNR / self._link.budget)
+        gains[self._entries] = energies / self._noise
+        return gains
+
+    def _log_slopes(self, energies: RealArray) -> RealArray:
+        """Scaled so that the pulls on a stream add up to 1 on average, or else the pushes, if those are more."""
+        slopes = self._link.formula.log_slopes(self._gains_of(energies), self._powers, WIDE)[self._entries]
+        size = np.maximum(slopes.clip(0).sum(axis=(1, 2)), -slopes.clip(None, 0).sum(axis=(1, 2)))
+        return slopes * (slopes.shape[1] / np.where(size > 0, size, 1))[:, None, None]
+
+    def _measure(self) -> RealArray:
+        """The energy of each stream at each receiver, with what phase errors scatter. Shape (runs, S, H)."""
+        shape = *self.served.shape, self.heard.shape[1], -1
+        energies = (
+            np.square(self._arriving[-1].view(np.float32) @ self._to_rows).reshape(shape).sum(axis=-1, dtype=float)
+        )
+        for run in self._scattering_runs():
+            energies[run] += self._scattered_share * self._paths(run, self._rows[:-1, run]).reshape(shape[1:]).sum(
+                axis=-1
+            )
+        return energies + TINY
+
+    def _wishes(self, controls: Controls) -> tuple[RealArray, RealArray]:
+        self._energies = energies = self._measure()
+        if runs := self._scattering_runs():
+            weights = controls.diffuse_pull * controls.signal * (-self._log_slopes(energies)).clip(0) / energies
+            for run in runs:
+                self._shun_scatter(run, self._rows[:-1, run], weights[run][:, self._owner])
+        hoped = np.where(self._leaking, controls.leak_share * energies, energies)
+        slopes = self._log_slopes(hoped)
+        wanted = np.array([slopes.clip(0), (-slopes).clip(0) / hoped])
+        self._wanted = wanted if self._wanted is None else self._wanted + SLOPE_STEP * (wanted - self._wanted)
+        pull, pressure = self._wanted
+        self._leaking = pressure * hoped > pull
+        tolerance = self._leaking / (controls.precision * pressure + TINY)
+        return controls.signal * pull * ~self._leaking, tolerance
+
+    def adapt(self) -> None:
+        """Move the powers towards the best ones for the gains of the last refresh."""
+        best = np.array([self._link.best_powers(gains) for gains in self._gains_of(self._energies)])
+        self._powers = (
+            self._powers ** (1 - POWER_STEP) * np.maximum(best, LEAST_POWER_SHARE * self._powers) ** POWER_STEP
+        )

@@ -1,0 +1,58 @@
+"""A short digest of any value, which is the same in each run. By such digests a results folder knows users' objects."""
+
+import functools
+import hashlib
+import numbers
+import types
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+Parts = Callable[[Any], list[Any] | None]
+"""Gives what an object consists of, or None to leave it out."""
+
+
+def parts_of(value: Any) -> list[Any]:
+    """The usual `Parts`. Classes and modules count by name only."""
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: repr(item[0]))
+    if isinstance(value, list | tuple | deque | set | frozenset):
+        return sorted(value, key=repr) if isinstance(value, set | frozenset) else list(value)
+    if hasattr(type(value), "detach"):  # a tensor of PyTorch
+        return [value.detach().cpu().resolve_conj().to(complex if value.is_complex() else float).numpy()]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.MethodType):
+        return [value.__name__, value.__self__]
+    if isinstance(value, type | types.ModuleType) or hasattr(value, "py_func"):  # the last is a kernel of Numba
+        return [value.__name__]
+    slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ()) if name[0] != "_"}
+    state = getattr(value, "__dict__", {}) | slots
+    return [state] if state else [repr(value).partition(" at 0x")[0]]
+
+
+def _feed(total: Any, value: Any, parts: Parts, above: frozenset[int]) -> None:
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        total.update(repr((value.dtype, value.shape)).encode() + value.tobytes())
+    elif isinstance(value, numbers.Number | str | bytes | None):
+        total.update(repr(value).encode() + b",")
+    elif id(value) not in above:
+        inside = value.tolist() if isinstance(value, np.ndarray) else parts(value)
+        if inside is not None:
+            total.update(f"{type(value).__name__}(".encode())
+            for part in inside:
+                _feed(total, part, parts, above | {id(value)})
+            total.update(b")")
+
+
+def digest_of(value: Any, parts: Parts, above: Any = None) -> str:
+    """16 hexadecimal digits. References to `above`, which holds the value, are left out."""
+    _feed(total := hashlib.sha256(), value, parts, frozenset({id(above)}))
+    return total.hexdigest()[:16]

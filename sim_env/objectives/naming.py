@@ -1,0 +1,146 @@
+"""How a scenario holds an objective that is a formula: as its name, with the formula attached.
+
+A shipped one is named as it is asked for, such as `sensing:weight=4.0`. A user's is `Class:option=value#digest`,
+where the digest covers its code and its state. Files hold the name alone, so reading them runs nothing.
+"""
+
+import copy
+import inspect
+import pickle
+from typing import Any
+
+from sim_env.errors import InputError, require_whole, resolve_name
+from sim_env.names import names_a_class, split_options, users_class
+from sim_env.objectives import sources
+from sim_env.objectives.base import Objective
+from sim_env.objectives.shipped import SHIPPED
+from sim_env.physics.objectives import BY_NAME
+
+MAX_LISTENERS = 64
+NAMES = (*BY_NAME, *SHIPPED)
+_DIGEST_MARK, _DIGEST_LENGTH = "#", 8
+_LONGEST_OPTION = 24  # a longer value stands in the digest only
+
+
+class FormulaName(str):
+    """The name of a formula. Without one attached, it can be shown and compared, and scores nothing."""
+
+    __slots__ = ("_formula",)
+    _formula: Objective | None
+
+    def __new__(cls, text: str, formula: Objective | None = None) -> "FormulaName":
+        name = super().__new__(cls, text)
+        name._formula = formula
+        return name
+
+    def require_runnable(self) -> Objective:
+        """The attached formula itself."""
+        if self._formula is None:
+            raise InputError(
+                f"the objective {self} comes from a file, and reading a file never runs code that it names. "
+                "Give it yourself: --objective my_file.py:Class (objective=)"
+            )
+        return self._formula
+
+    @property
+    def runnable(self) -> bool:
+        """Whether the formula is attached."""
+        return self._formula is not None
+
+    @property
+    def formula(self) -> Objective:
+        """A new copy."""
+        return copy.deepcopy(self.require_runnable())
+
+    @property
+    def listeners(self) -> int:
+        """Receivers after the users."""
+        return self.require_runnable().listeners
+
+    @property
+    def has_label(self) -> bool:
+        """Whether the formula says in words what it is."""
+        return bool(getattr(self._formula, "label", ""))
+
+    @property
+    def label(self) -> str:
+        """For figures."""
+        return getattr(self._formula, "label", "") or self.partition(_DIGEST_MARK)[0]
+
+    def __deepcopy__(self, memo: Any) -> "FormulaName":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (str(self), sources.pickled(self._formula) if self.runnable else None)
+
+
+def _unpickled(text: str, formula: bytes | None) -> FormulaName:
+    return FormulaName(text, formula and pickle.loads(formula))  # type: ignore[arg-type]
+
+
+def _written(options: dict[str, Any]) -> str:
+    return "".join(f":{name}={value!r}" for name, value in sorted(options.items()))
+
+
+def _named(given: Objective) -> FormulaName:
+    formula, kind = copy.deepcopy(given), type(given)
+    vars(formula).pop("scenario", None)
+    require_whole(f"listeners of {kind.__name__}", formula.listeners, 0, MAX_LISTENERS)
+    options = {k: v for k, v in vars(formula).items() if k[0] != "_" and isinstance(v, int | float | str)}
+    options = {name: value for name, value in options.items() if value != getattr(kind, name, None)}
+    shipped = next((name for name, each in SHIPPED.items() if each is kind), None)
+    if shipped and all(isinstance(value, int | float | str) for value in vars(formula).values()):
+        plain = {k: float(v) if type(getattr(kind, k, None)) is float else v for k, v in options.items()}
+        return FormulaName(shipped + _written(plain), formula)
+    short = {name: value for name, value in options.items() if len(repr(value)) <= _LONGEST_OPTION}
+    digest = sources.source_digest(formula)[:_DIGEST_LENGTH]
+    return FormulaName(kind.__name__ + _written(short) + _DIGEST_MARK + digest, formula)
+
+
+def _made(factory: Any, options: dict[str, Any]) -> Objective:
+    name = getattr(factory, "__name__", type(factory).__name__)
+    if not (isinstance(factory, type) and issubclass(factory, Objective)):
+        raise InputError(
+            f"objective must be a name, or a subclass of sim_env.Objective or an instance of one, got {name}"
+        )
+    try:
+        inspect.signature(factory).bind(**options)
+    except TypeError as error:
+        raise InputError(f"the objective {name} cannot be made: {error}. Options follow colons, as :rate=3") from None
+    return factory(**options)
+
+
+def is_own(text: str) -> bool:
+    """Whether this is the name of a user's objective, which ends in a digest."""
+    return text[-_DIGEST_LENGTH - 1 : -_DIGEST_LENGTH] == _DIGEST_MARK and text[-_DIGEST_LENGTH:].isalnum()
+
+
+def as_objective(given: Any) -> str:
+    """The name of a built-in objective, or a `FormulaName`, from all that `objective=` takes."""
+    if isinstance(given, FormulaName) or (isinstance(given, str) and given in BY_NAME):
+        return given
+    if not isinstance(given, str):
+        return _named(given if isinstance(given, Objective) else _made(given, {}))
+    if is_own(given):
+        return FormulaName(given)
+    text, options = split_options(given)
+    if names_a_class(text):
+        return _named(_made(users_class(text, "objective"), options))
+    if text.endswith(".py"):
+        raise InputError(f"name the objective's class too, as in {text}:MyObjective")
+    name = resolve_name("objective", text, NAMES)
+    if name in BY_NAME and options:
+        raise InputError(f"the objective {name} has no options")
+    return name if name in BY_NAME else _named(_made(SHIPPED[name], options))
+
+
+def from_file(given: Any) -> Any:
+    """An objective as a file gives it, in a form from which `as_objective` runs no code."""
+    if isinstance(given, str) and not isinstance(given, FormulaName) and names_a_class(split_options(given)[0]):
+        return FormulaName(given)
+    return given
+
+
+def renamed(objective: str) -> str:
+    """The same objective, named after its code as that stands now."""
+    return _named(objective.formula) if isinstance(objective, FormulaName) and objective.runnable else objective
