@@ -35,6 +35,7 @@ LAYERS = [
     "agents.evaluation",
     "agents.cli",
 ]
+WITH_TORCH = ("agents.learning", "agents.per_atom.sb3_policies", "agents.belief.practice", "sim_env.differentiable")
 
 
 def layer_of(module):
@@ -63,7 +64,7 @@ def test_imports_run_one_way():
     for module, imported in graph.items():
         assert all(layer_of(other) <= layer_of(module) for other in imported & graph.keys()), module
         libraries = {name.split(".")[0] for name in imported}
-        if not module.startswith(("agents.learning", "agents.per_atom.sb3_policies", "agents.belief.practice")):
+        if not module.startswith(WITH_TORCH):
             assert not libraries & {"torch", "stable_baselines3"}, module
         if module.startswith("sim_env") and not module.startswith("sim_env.envs"):
             assert "gymnasium" not in libraries, module

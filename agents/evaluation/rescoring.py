@@ -81,7 +81,7 @@ def rescore(
         if folder.resolve() == Path(options["out"]).resolve():
             raise InputError("--out must be another folder than --results, whose figures would be lost")
     stored, settings, grid = source.settings, settings or {}, dict(grid or {})
-    sweeps = source.grid
+    sweeps: dict[str, Any] = source.grid
     if "objective" in sweeps and list(map(as_objective, grid.get("objective", ()))) == sweeps["objective"]:
         sweeps["objective"] = grid.pop("objective")  # the same again, now with their code
     if swept := sorted((settings.keys() | grid.keys()) & source.grid.keys()):

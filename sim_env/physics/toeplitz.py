@@ -60,6 +60,15 @@ class HartleyProduct:
         return result.view(blocks.dtype).reshape(fields.shape)
 
 
+def circulant_spectrum(table: ComplexArray) -> ComplexArray:
+    """The eigenvalues of a block circulant matrix that has the matrix in its corner."""
+    lags = []
+    for side in table.shape:
+        index = np.arange(scipy.fft.next_fast_len(2 * side - 1))
+        lags.append(np.minimum(np.minimum(index, len(index) - index), side - 1))
+    return scipy.fft.fft2(table[np.ix_(*lags)])
+
+
 class FourierProduct:
     """Multiplies rows by the matrix in O(N log N) each, as the corner of a block circulant matrix."""
 
@@ -67,11 +76,7 @@ class FourierProduct:
 
     def __init__(self, table: ComplexArray) -> None:
         self._grid = table.shape
-        lags = []
-        for side in table.shape:
-            index = np.arange(scipy.fft.next_fast_len(2 * side - 1))
-            lags.append(np.minimum(np.minimum(index, len(index) - index), side - 1))
-        self._spectrum = scipy.fft.fft2(table[np.ix_(*lags)])
+        self._spectrum = circulant_spectrum(table)
 
     def __call__(self, fields: ComplexArray) -> ComplexArray:
         """`fields` (rows, N) times the matrix, in the table's precision."""

@@ -8,6 +8,7 @@ from agents.registry import AGENTS, RETIRED
 from sim_env import InputError, Problem, Scenario
 from sim_env.envs.episode import Episode
 from sim_env.envs.observation import observation_space
+from sim_env.objectives.shipped import SHIPPED
 from sim_env.scenario import CHANNELS, OBJECTIVES
 
 pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
@@ -19,6 +20,7 @@ QUICK = {
     **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
+PLACES = st.sampled_from(["apart", "same spot", "one silent", "all silent"])
 scenarios = st.builds(
     Scenario,
     users=st.integers(1, 16),
@@ -34,13 +36,23 @@ scenarios = st.builds(
 
 
 @settings(max_examples=60)
-@given(scenarios, st.sampled_from(["apart", "same spot", "one silent", "all silent"]), st.integers(0, 99))
+@given(scenarios, PLACES, st.integers(0, 99))
 @example(Scenario(users=16, layers=12, atoms=16, power_dbm=60, atom_pitch=0.25), "same spot", 0)
 @example(Scenario(users=1, layers=1, atoms=1, power_dbm=-30, objective="max-min"), "one silent", 0)
 def test_every_agent_gives_a_valid_solution(scenario, users, seed):
+    require_valid_solutions(scenario, users, seed)
+
+
+@settings(max_examples=20)
+@given(scenarios, st.sampled_from(list(SHIPPED)), PLACES, st.integers(0, 99))
+def test_every_agent_gives_a_valid_solution_for_a_formula(scenario, name, users, seed):
+    require_valid_solutions(scenario.replace(objective=name, users=1 + scenario.users % 7), users, seed)
+
+
+def require_valid_solutions(scenario, users, seed):
     problem = Problem.draw(scenario, seed)
     if users == "same spot":
-        problem = Problem(scenario, positions=problem.positions[[0] * scenario.users])
+        problem = Problem(scenario, positions=problem.positions[[0] * scenario.receivers])
     elif users != "apart":
         covariances = problem.covariances
         covariances[: 1 if users == "one silent" else None] = 0
@@ -48,14 +60,16 @@ def test_every_agent_gives_a_valid_solution(scenario, users, seed):
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
     for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()}):
         agent = agents.make(name, seed, **QUICK.get(name, {}))
-        if scenario.bits is None and agent.abilities.refuses_continuous:
-            with pytest.raises(InputError, match="bits=None"):
+        can = agent.abilities
+        if (scenario.bits is None and can.refuses_continuous) or (scenario.has_formula and can.refuses_formulas):
+            with pytest.raises(InputError, match=r"bits=None|formula"):
                 agent.solve(problem)
             continue
         solution = agent.solve(problem)
         numbers = [solution.phases, solution.powers, solution.user_rates, solution.history]
         assert all(np.isfinite(array).all() for array in [*numbers, problem.ergodic_rates(solution, 16)]), name
-        assert solution.powers.min() >= 0 and solution.powers.sum() <= scenario.power_watts * (1 + 1e-9), name
+        used = solution.powers.sum() if problem.link.shared else solution.powers.max()
+        assert solution.powers.min() >= 0 and used <= scenario.power_watts * (1 + 1e-9), name
         if scenario.bits:
             assert solution.codes.dtype.kind == "i" and solution.codes.shape == scenario.shape, name
             assert solution.codes.min() >= 0 and solution.codes.max() < 2**scenario.bits, name

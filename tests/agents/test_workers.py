@@ -89,6 +89,12 @@ def test_a_dask_cluster_gives_the_same_rates_and_weights_or_a_clear_error(tmp_pa
         assert study(scheduler=address, on_progress=lambda done, _: done == 5 and workers[0].kill()) == alone
         assert workers[0].wait(10) == -signal.SIGKILL
 
+        (mine := tmp_path / "out of the workers' reach" / "mine.py").parent.mkdir()
+        mine.write_text("from sim_env.objectives.shipped import Secrecy\nclass Mine(Secrecy):\n    listeners = 2")
+        formula = small.replace(objective=f"{mine}:Mine")
+        there, here = (outcomes(agents.evaluate("random", formula, drops=2, scheduler=at)) for at in (address, None))
+        assert there == here
+
         training = agents.Training(teacher="none", steps=32, envs=2)
         far = agents.train(small, tmp_path / "far", training, seed=[0, 1], scheduler=address)
         near = agents.train(small, tmp_path / "near", training, seed=[0, 1])

@@ -21,24 +21,22 @@ REFRESHES, LONGEST_WAIT = 24, 16
 SETTLED_DOUBT = 1e-3
 """A run ends early once the mean variance is below this in its second half."""
 AIMING_START = 0.45
-"""After this share of a run for everyone or for a formula, it adapts its slopes and powers at every second refresh."""
+"""After this share of a run for everyone, it adapts its slopes and powers at every second refresh."""
 
 
 def _run(
     problem: Problem, targets: Sequence[Target], start: ComplexArray, schedule: Schedule, iterations: int, cost: float
 ) -> np.ndarray:
     tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
-    formula = problem.scenario.has_formula
-    beliefs = (FormulaBeliefs if formula else LightBeliefs)(
-        problem, targets, min(schedule.start_size, 1.0) * start, tolerance
-    )
+    kind = FormulaBeliefs if problem.scenario.has_formula else LightBeliefs
+    beliefs = kind(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):
         progress = done / max(1, iterations - wait)
         if beliefs.doubt < SETTLED_DOUBT and progress > 0.5:
             break
-        if (formula or not problem.link.selects_users) and progress > AIMING_START and index % 2:
+        if not problem.link.selects_users and progress > AIMING_START and index % 2:
             beliefs.adapt()
         controls = schedule.at(min(progress, 1.0), cost)
         for step in range(min(wait, iterations - done)):

@@ -17,8 +17,8 @@ from sim_env.physics.numerics import IntArray, RealArray
 
 SLOPE_STEP = 0.5
 """Share of the way that the slopes go at a refresh, since those of a formula with kinks jump."""
-POWER_STEP, LEAST_POWER_SHARE = 0.5, 0.05
-"""Share of the way that the log powers go when a run adapts them, to no less than this share of today's."""
+HOPE, FIRMNESS = 0.4, 1.5
+"""Factors on the schedule's κ and β, found on training drops."""
 
 
 class FormulaBeliefs(LightBeliefs):
@@ -31,7 +31,7 @@ class FormulaBeliefs(LightBeliefs):
         return np.argsort(~counts, axis=1, kind="stable")[:, : counts.sum(axis=1).max()]
 
     def aim_at(self, targets: Sequence[Any]) -> None:
-        """Start from these powers."""
+        """Hold these powers. Moving them to the best ones during a run gained nothing, at twice the time."""
         self._powers = np.array([target.powers for target in targets])
         self._aim(*np.ones((2, *self.served.shape)))
         log_budget = np.log(self._link.budget)
@@ -65,23 +65,16 @@ class FormulaBeliefs(LightBeliefs):
         return energies + TINY
 
     def _wishes(self, controls: Controls) -> tuple[RealArray, RealArray]:
-        self._energies = energies = self._measure()
+        energies = self._measure()
         if runs := self._scattering_runs():
             weights = controls.diffuse_pull * controls.signal * (-self._log_slopes(energies)).clip(0) / energies
             for run in runs:
                 self._shun_scatter(run, self._rows[:-1, run], weights[run][:, self._owner])
-        hoped = np.where(self._leaking, controls.leak_share * energies, energies)
+        hoped = np.where(self._leaking, HOPE * controls.leak_share * energies, energies)
         slopes = self._log_slopes(hoped)
         wanted = np.array([slopes.clip(0), (-slopes).clip(0) / hoped])
         self._wanted = wanted if self._wanted is None else self._wanted + SLOPE_STEP * (wanted - self._wanted)
         pull, pressure = self._wanted
         self._leaking = pressure * hoped > pull
-        tolerance = self._leaking / (controls.precision * pressure + TINY)
+        tolerance = self._leaking / (FIRMNESS * controls.precision * pressure + TINY)
         return controls.signal * pull * ~self._leaking, tolerance
-
-    def adapt(self) -> None:
-        """Move the powers towards the best ones for the gains of the last refresh."""
-        best = np.array([self._link.best_powers(gains) for gains in self._gains_of(self._energies)])
-        self._powers = (
-            self._powers ** (1 - POWER_STEP) * np.maximum(best, LEAST_POWER_SHARE * self._powers) ** POWER_STEP
-        )

@@ -1,0 +1,117 @@
+"""The stack as a PyTorch module. `import sim_env` does not load this one, and so does not load PyTorch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from sim_env.errors import InputError
+from sim_env.objectives.base import Objective
+from sim_env.physics.gaps import FreeSpace, Gap
+from sim_env.physics.toeplitz import circulant_spectrum
+from sim_env.problem import Problem
+from sim_env.scenario import Scenario
+from sim_env.scorer import stack_of
+
+__all__ = ["StackModule"]
+
+_PRECISIONS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+class StackModule(torch.nn.Module):
+    """From phases to the field that leaves the stack, in their precision and on their device.
+
+    It has no parameters, and needs no `.to()`. Leading axes are a batch.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"StackModule takes a Scenario, got {type(scenario).__name__}")
+        if scenario.phase_error_deg:
+            raise InputError("StackModule draws no errors: set phase_error_deg=0, and add your own to the phases")
+        self.scenario, self._stack = scenario, stack_of(scenario)
+        self._constants: dict[tuple[Any, ...], torch.Tensor] = {}
+
+    def _constant(self, name: Any, array: Callable[[], np.ndarray], like: torch.Tensor) -> torch.Tensor:
+        """Rounded from double precision for each dtype, so no earlier call can cost a later one its digits."""
+        key = name, like.dtype.to_complex(), like.device
+        if key not in self._constants:
+            with torch.inference_mode(False):
+                self._constants[key] = torch.tensor(array(), dtype=key[1], device=like.device)
+        return self._constants[key]
+
+    def _require_phases(self, phases: torch.Tensor) -> None:
+        if not isinstance(phases, torch.Tensor) or phases.dtype not in _PRECISIONS:
+            given = phases.dtype if isinstance(phases, torch.Tensor) else type(phases).__name__
+            raise InputError(f"phases must be a tensor of radians in single or double precision, got {given}")
+        if phases.shape[-2:] != self.scenario.shape:
+            raise InputError(f"phases must end in the shape {self.scenario.shape}, got {tuple(phases.shape)}")
+
+    def _responses(self, phases: torch.Tensor) -> torch.Tensor:
+        self._require_phases(phases)
+        if phases.is_complex():
+            return phases
+        if self.scenario.code_gains_db:
+            raise InputError("under code_gains_db a phase does not give an atom's gain: pass module.quantise(phases)")
+        return torch.exp(1j * phases)
+
+    def _across(self, gap: Gap, fields: torch.Tensor) -> torch.Tensor:
+        first = self._stack.gaps.index(gap)  # gaps that are alike share their constant
+        if not isinstance(gap, FreeSpace) or gap.method == "dense":
+            return fields @ self._constant(first, lambda: gap.matrix(np.complex128, transposed=True), fields)
+        spectrum, (rows, columns) = (
+            self._constant(first, lambda: circulant_spectrum(gap.given), fields),
+            gap.given.shape,
+        )
+        waves = torch.fft.fft2(fields.unflatten(-1, (rows, columns)), s=spectrum.shape)
+        return torch.fft.ifft2(waves * spectrum)[..., :rows, :columns].flatten(-2)
+
+    def forward(self, phases: torch.Tensor) -> torch.Tensor:
+        """`X = Φ_L W … Φ_1 W1`, of shape (..., N, antennas).
+
+        Args:
+            phases: Radians, of shape (..., L, N). A complex tensor holds the atoms' responses themselves.
+        """
+        first, *others = self._responses(phases).unsqueeze(-2).unbind(-3)
+        fields = self._constant("feed", lambda: self._stack.feed, first) * first
+        for gap, layer in zip(self._stack.gaps, others, strict=True):
+            fields = self._across(gap, fields) * layer
+        return fields.mT
+
+    def gains(self, phases: torch.Tensor, problem: Problem) -> torch.Tensor:
+        """The mean gains at a problem's receivers over the noise power, as `Objective` has them."""
+        if not isinstance(problem, Problem) or problem.scenario.grid != self.scenario.grid:
+            raise InputError(f"problem must be a Problem on a surface of {self.scenario.grid} atoms")
+        output, channels = self(phases), problem.channels
+        heard = output.new_tensor(channels.factor) @ output
+        weights = channels.row_weights(np.eye(channels.users)) / self.scenario.noise_watts
+        return heard.real.new_tensor(weights) @ (heard.real**2 + heard.imag**2)
+
+    def rates(self, phases: torch.Tensor, problem: Problem, powers: Any) -> torch.Tensor:
+        """Each user's downlink rate in bit/s/Hz, shape (..., K), at powers (..., K) in watts. No budget is enforced."""
+        scenario, users = self.scenario, self.scenario.users
+        if scenario.has_formula and type(scenario.objective.formula).rates is not Objective.rates:
+            raise InputError(f"the objective {scenario.objective} has rates of its own: write them from module.gains")
+        gains = self.gains(phases, problem)[..., :users, :]
+        powers = powers.to(gains) if isinstance(powers, torch.Tensor) else gains.new_tensor(powers)
+        if powers.shape[-1:] != (users,) or problem.scenario.users != users:
+            raise InputError(f"powers and the problem must each be for {users} users, got {tuple(powers.shape)}")
+        received = gains * powers.unsqueeze(-2)
+        others = 1 - torch.eye(users, dtype=gains.dtype, device=gains.device)
+        return torch.log1p(received.diagonal(0, -2, -1) / (1 + (received * others).sum(-1))) / math.log(2)
+
+    def codes(self, phases: torch.Tensor) -> torch.Tensor:
+        """The code whose real phase is nearest to each of these."""
+        self._require_phases(phases)
+        if self.scenario.bits is None or phases.is_complex():
+            raise InputError("codes need real phases, and a scenario whose bits are not None")
+        return torch.cos(phases.detach().unsqueeze(-1) - phases.new_tensor(self.scenario.code_phases)).argmax(-1)
+
+    def quantise(self, phases: torch.Tensor) -> torch.Tensor:
+        """The responses of those codes, to be passed in place of phases. Gradients go straight through the rounding."""
+        codes = self.codes(phases)
+        table = self._constant("responses", lambda: self.scenario.code_responses, phases)
+        return table[codes] * torch.exp(1j * (phases - phases.detach()))
