@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 from agents.solvers import admm, wmmse
+from sim_env import Objective
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 
@@ -149,3 +150,12 @@ class PlainBeliefs:
         self.field = self.field + step * (news + controls.memory * self.field - self.field)
         chances = scipy.special.softmax(2 * (self.field[:, None] * self.codes.conj()).real, axis=1)
         self.mean = (chances @ self.codes).reshape(self.mean.shape)
+
+
+class SumRateFormula(Objective):
+    """The sum rate, as a user would write it."""
+
+    def value(self, gains: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        received = gains * powers[..., None, :]
+        signal = np.diagonal(received, axis1=-2, axis2=-1)
+        return np.log2(1 + signal / (1 + received.sum(axis=-1) - signal)).sum(axis=-1)

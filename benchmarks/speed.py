@@ -21,10 +21,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import agents
-from benchmarks.plain import PlainSystem
+from benchmarks.plain import PlainSystem, SumRateFormula
 from benchmarks.releases import release_solver, release_steps
 from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.envs.atom_env import ATOM_ENV_ID
+from sim_env.objectives.shipped import SHIPPED
 from sim_env.physics.compiler import Stopwatch
 from sim_env.physics.stack import Stack
 
@@ -88,6 +89,22 @@ def flaws() -> None:
             f"phase errors, {channel}: {erring / full:.2f} times a step, and {bare_erring / bare:.2f} without "
             f"sensitivities. An atom step: {atom / full:.2f} times"
         )
+
+
+def formulas() -> None:
+    """A step and a solve under each objective that is a formula, over those of the built-in sum rate. 3 users."""
+    plain = Scenario(channel="sector", users=3)
+
+    def solver(objective: Any) -> Callable[[], Any]:
+        problems = [Problem.draw(plain.replace(objective=objective), seed) for seed in range(8)]
+        return lambda: [agents.make("message-passing", 0).solve(problem) for problem in problems]
+
+    for objective in (SumRateFormula, *SHIPPED):
+        pair = "sum-rate", objective
+        steps = fastest(*(stepper(scenario=plain.replace(objective=each)) for each in pair), calls=50, rounds=9)
+        solves = fastest(*map(solver, pair), rounds=2)
+        name = getattr(objective, "__name__", objective)
+        print(f"{name}: {steps[1] / steps[0]:.1f} built-in steps, {solves[1] / solves[0]:.1f} built-in solves")
 
 
 def solvers() -> None:
@@ -258,7 +275,7 @@ def workers() -> None:
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(memory, step, flaws, anneal, solvers, growth, threads, release_solver, release_steps),
+        *(memory, step, flaws, formulas, anneal, solvers, growth, threads, release_solver, release_steps),
         *(sdr, scaling, products, training, workers),
     )
 }

@@ -17,7 +17,9 @@ import agents
 from agents.evaluation.figures import plot_estimates
 from agents.evaluation.trials import evaluation_problem
 from agents.runs.drawing import drawing, legend
+from benchmarks.plain import SumRateFormula
 from sim_env import PhysicsWarning, Problem, Scenario
+from sim_env.objectives.shipped import SHIPPED
 from sim_env.physics.channels import Channels
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
 from sim_env.search import guidance
@@ -108,6 +110,17 @@ def rivals() -> None:
     print("nearly known:", paired(run("rivals/known", pair, Scenario(), HARD_DROPS, channels=channels), *pair))
 
 
+def objectives() -> None:
+    """The agents on each shipped objective, and on the sum rate as a formula and built in."""
+    names = ["message-passing", "gradient", "greedy", "wmmse-admm"]
+    grid: dict[str, list[Any]] = {"objective": [*SHIPPED, SumRateFormula, "sum-rate"]}
+    results = run("objectives", names, SECTOR.replace(users=3), 50, grid=grid)
+    for point, scenario in enumerate(results.scenarios):
+        cells = [results.estimate(names[0], point=point)]
+        cells += [results.difference(names[0], other, point=point) for other in names[1:]]
+        print(f"| `{scenario.objective}` |", " | ".join(f"{mean:.2f} ± {margin:.2f}" for mean, margin in cells), "|")
+
+
 def budgets() -> None:
     """`belief-ppo` and its control over the budgets."""
     labels = {n: [f"{n}:steps={s}:iterations={i}" for s, i in BUDGETS] for n in ("belief-ppo", "belief-greedy")}
@@ -187,7 +200,9 @@ def stock() -> None:
         print(run(f"stock/{channel}", models, Scenario(channel=channel), 100, overwrite=True))
 
 
-STUDIES = {study.__name__: study for study in (efforts, rivals, budgets, phase_errors, held_diffuse, flaws, stock)}
+STUDIES = {
+    study.__name__: study for study in (efforts, rivals, objectives, budgets, phase_errors, held_diffuse, flaws, stock)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", PhysicsWarning)  # the reports show it

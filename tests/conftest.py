@@ -19,3 +19,9 @@ def small():
 @pytest.fixture
 def problem(small):
     return Problem.draw(small, 0)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests of a results folder that never look at its figures, which take seconds to draw."""
+    monkeypatch.setattr("agents.evaluation.report.save_report", lambda *_: None)

@@ -25,7 +25,7 @@ _STEPS = np.array([8, 3, 1.4, 0.7, 0.3, 0.1, 0.025, 0.004])
 _FIRST_MOVE, _LONGEST_MOVE, _PROBE = 2.0, 3.0, 1e-5  # in log power
 _OFF = -690.0  # and anything lower
 _TOLERANCE = 3e-5  # of the spread of the starts' values
-_ROUNDS_PER_USER, _IDLE_ROUNDS = 16, 2
+_ROUNDS_PER_USER, _IDLE_ROUNDS = 16, 3
 _GAINS_TO_COME, _SLOPES_TO_COME = 10.0, 0.3  # a climber stops if this much more would leave it behind the leader
 
 

@@ -62,7 +62,7 @@ def require_valid_solutions(scenario, users, seed):
         agent = agents.make(name, seed, **QUICK.get(name, {}))
         can = agent.abilities
         if (scenario.bits is None and can.refuses_continuous) or (scenario.has_formula and can.refuses_formulas):
-            with pytest.raises(InputError, match=r"bits=None|formula"):
+            with pytest.raises(InputError, match=r"bits=None|message-passing serves any"):
                 agent.solve(problem)
             continue
         solution = agent.solve(problem)

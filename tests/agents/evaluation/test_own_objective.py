@@ -8,7 +8,8 @@ import scipy.io
 
 import agents
 from agents.cli import evaluate, train
-from sim_env import InputError, Objective, Problem, Scenario, load_scenario
+from benchmarks.plain import SumRateFormula
+from sim_env import InputError, Problem, Scenario, load_scenario
 
 SOURCE = """
 import pathlib
@@ -38,11 +39,6 @@ SYSTEM = "--channel sector --users 2 --atoms 3x4 --layers 2"
 RUN = f"{SYSTEM} --agents wmmse-admm:iterations=3,greedy:steps=3 --drops 3 --workers 1"
 
 
-class SumRate(Objective):
-    def value(self, gains, powers):
-        return self.rates(gains, powers).sum(axis=-1)
-
-
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -56,7 +52,7 @@ def mean_value(agent, objective, drops=4, **settings):
 
 
 def test_message_passing_reaches_the_built_in_rate_on_the_sum_rate_as_a_formula():
-    assert mean_value("message-passing", SumRate) > 0.97 * mean_value("message-passing", "sum-rate")
+    assert mean_value("message-passing", SumRateFormula) > 0.97 * mean_value("message-passing", "sum-rate")
 
 
 @pytest.mark.parametrize("name", ["secrecy", "sensing", "uplink", "guaranteed-rate"])
@@ -70,7 +66,7 @@ def test_the_papers_optimiser_finds_the_sum_rates_codes_and_is_scored_by_the_for
     secret, plain = (Problem.draw(small.replace(objective=name), 0) for name in ("secrecy", "sum-rate"))
     found, usual = (agents.make("wmmse-admm", 0).solve(problem) for problem in (secret, plain))
     assert found.objective == secret.score(found.codes).objective >= secret.score(usual.codes).objective
-    with pytest.raises(InputError, match="formula"):
+    with pytest.raises(InputError, match="message-passing serves any"):
         agents.make("belief-ppo").solve(secret)
 
 
@@ -83,16 +79,15 @@ def test_a_file_gives_a_marked_table_a_rescoring_and_an_export(folder, capsys):
     assert best.objective == pytest.approx(best.sum_rate - 2 * best.figures["leak"])
     assert (folder / "out/beams.png").exists() and "L marks a listener" in (folder / "out/report.html").read_text()
 
-    evaluate.main(
-        ["rescore", "--results", "out", "--objective", "quiet.py:Quiet:price=2", "--layer-loss-db", "9", "--out", "dim", "--workers", "1"]
-    )
-    assert agents.load_results("dim").estimate("greedy:steps=3", "sum_rate").mean < results.estimate("greedy:steps=3", "sum_rate").mean  # fmt: skip
+    again = "--objective quiet.py:Quiet:price=2 --workers 1"
+    evaluate.main(f"rescore --results out {again} --layer-loss-db 9 --out dim".split())
+    assert agents.load_results("dim").solution("greedy:steps=3").sum_rate < best.sum_rate
     evaluate.main(["export", "--results", "out", "--agent", "greedy:steps=3", "--out", "one.mat"])
     assert scipy.io.loadmat("one.mat")["figure_leak"].item() == best.figures["leak"]
 
 
-def test_opening_files_never_runs_the_code_that_they_name(folder, small):
-    agents.evaluate("random", small.replace(objective="quiet.py:Quiet"), drops=2, out="out", report=False)
+def test_opening_files_never_runs_the_code_that_they_name(folder, small, no_report):
+    agents.evaluate("random", small.replace(objective="quiet.py:Quiet"), drops=2, out="out")
     stored = json.loads((folder / "out/results.json").read_text())
     stored["settings"]["scenario"]["objective"] = "other.py:Quiet"
     stored["settings"]["grid"] = {"objective": ["other.py:Quiet"]}
@@ -115,9 +110,9 @@ def test_opening_files_never_runs_the_code_that_they_name(folder, small):
     ("old", "new", "option"),
     [("SCALE = 1.0", "SCALE = 3.0", ""), ("np.log2(1 + light)", "np.log1p(light)", ""), ("", "", ":price=0.6")],
 )
-def test_results_are_reused_until_the_source_or_an_option_changes(old, new, option, folder, small):
+def test_results_are_reused_until_the_source_or_an_option_changes(old, new, option, folder, small, no_report):
     def run(objective):
-        return agents.evaluate("random", small.replace(objective=objective), drops=2, out="out", report=False).rows
+        return agents.evaluate("random", small.replace(objective=objective), drops=2, out="out").rows
 
     assert run("quiet.py:Quiet") == run("quiet.py:Quiet")  # their times too
     (folder / "quiet.py").write_text(SOURCE.replace(old, new))
@@ -126,7 +121,7 @@ def test_results_are_reused_until_the_source_or_an_option_changes(old, new, opti
 
 
 def test_a_sweep_over_objectives_gives_the_same_on_two_workers(folder, small):
-    grid = {"objective": ["quiet.py:Quiet", SumRate, "sensing:weight=1", "max-min"]}
+    grid = {"objective": ["quiet.py:Quiet", SumRateFormula, "sensing:weight=1", "max-min"]}
     one, two = (agents.evaluate("greedy:steps=2", small, drops=2, grid=grid, workers=count) for count in (1, 2))
     assert [row["objective"] for row in one.rows] == [row["objective"] for row in two.rows]
     assert len({row["objective"] for row in one.rows}) == 8

@@ -8,16 +8,10 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from benchmarks.plain import SumRateFormula
 from sim_env import InputError, Objective, PhysicsWarning, Problem, Scenario
 from sim_env.objectives.shipped import SHIPPED
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
-
-
-class SumRate(Objective):
-    def value(self, gains, powers):
-        received = gains * powers[..., None, :]
-        signal = np.diagonal(received, axis1=-2, axis2=-1)
-        return np.log2(1 + signal / (1 + received.sum(axis=-1) - signal)).sum(axis=-1)
 
 
 def objective(value, **attributes):
@@ -31,7 +25,8 @@ def direct(name, problem, codes, powers):
         field = problem.scenario.code_responses[layer, None] * (problem.stack.between @ field)
     A = np.array([[(x.conj() @ R @ x).real for x in field.T] for R in problem.covariances]) / 1e-11
     users, A = range(len(powers)), A.T if name == "uplink" else A
-    rates = np.array([np.log2(1 + A[k, k] * powers[k] / (1 + sum(A[k, i] * powers[i] for i in users if i != k))) for k in users])  # fmt: skip
+    leaks = [sum(A[k, i] * powers[i] for i in users if i != k) for k in users]
+    rates = np.array([np.log2(1 + A[k, k] * powers[k] / (1 + leaks[k])) for k in users])
     if name == "secrecy":
         return sum(rates[k] - np.log2(1 + A[-1, k] * powers[k]) for k in users)
     return {
@@ -44,7 +39,9 @@ def direct(name, problem, codes, powers):
 
 @pytest.mark.parametrize("channel", ["sector", "isotropic"])
 def test_the_sum_rate_as_a_formula_gives_the_built_in_rewards(channel):
-    envs = [gym.make("SIM-Downlink-v0", channel=channel, users=3, objective=each) for each in ("sum-rate", SumRate)]
+    envs = [
+        gym.make("SIM-Downlink-v0", channel=channel, users=3, objective=each) for each in ("sum-rate", SumRateFormula)
+    ]
     envs[0].action_space.seed(0)
     for seed in range(15):
         assert np.array_equal(*(env.reset(seed=seed)[0]["gains"] for env in envs))
@@ -72,7 +69,8 @@ def test_the_uplink_has_a_budget_for_each_user_and_its_own_ergodic_rates(small):
     with pytest.raises(InputError, match="be more than 1 W"):
         problem.score(codes, [1.1, 0, 0])
     rng, output = np.random.default_rng(1), problem.stack.forward(np.exp(1j * solution.phases))[-1]
-    h = np.stack([rng.multivariate_normal(np.zeros(24), np.block([[R.real, -R.imag], [R.imag, R.real]]) / 2, 40_000) for R in problem.covariances], 1)  # fmt: skip
+    real_forms = (np.block([[R.real, -R.imag], [R.imag, R.real]]) / 2 for R in problem.covariances)
+    h = np.stack([rng.multivariate_normal(np.zeros(24), each, 40_000) for each in real_forms], axis=1)
     received = abs((h[..., :12] - 1j * h[..., 12:]) @ output.T) ** 2 * solution.powers[:, None]  # (draw, user, antenna)
     signal = np.diagonal(received, axis1=1, axis2=2)
     expected = np.log2(1 + signal / (received.sum(axis=1) - signal + 1e-11)).mean(axis=0)
@@ -103,15 +101,16 @@ def test_the_gradient_of_continuous_phases_matches_differences(small):
     env = gym.make("SIM-Downlink-v0", scenario=small.replace(objective="sensing", bits=None))
     seen, info = env.reset(seed=0)
     problem, phases = env.unwrapped.problem, seen["phases"].reshape(2, 12).astype(float) * np.pi
+    steps = np.eye(24).reshape(-1, 2, 12)
     up, down = (
-        np.array([problem.score(phases + sign * step, info["powers"]).objective for step in np.eye(24).reshape(-1, 2, 12)])
+        np.array([problem.score(phases + sign * step, info["powers"]).objective for step in steps])
         for sign in (1e-4, -1e-4)
-    )  # fmt: skip
+    )
     assert seen["sensitivity"] == pytest.approx((up - down) / 2e-4, abs=2e-3)
 
 
 def test_sensitivities_take_bounded_memory():
-    env = gym.make("SIM-Downlink-Sector-v0", objective=SumRate, users=12, bits=8, atoms=36)
+    env = gym.make("SIM-Downlink-Sector-v0", objective=SumRateFormula, users=12, bits=8, atoms=36)
     env.reset(seed=0)
     tracemalloc.start()
     env.step(np.zeros(144, int))
