@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 import re
 import shlex
 import shutil
@@ -16,6 +17,7 @@ import scipy.io
 from packaging.requirements import Requirement
 
 import sim_env
+from agents import load_results
 from agents.cli import evaluate, train
 from benchmarks import tables
 from sim_env.scenario import GROUPS, SETTINGS
@@ -114,6 +116,30 @@ def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):
         {"train.py": train, "evaluate.py": evaluate}[script].main(words)
     exported = scipy.io.loadmat("codes.mat")
     assert exported["codes"].shape == (3, 16) and exported["sum_rate"] > 10
+
+
+def test_the_objective_guide_leads_from_a_formula_to_a_figure_with_an_installed_wheel(tmp_path):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    for name in ("sim_env", "agents"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = "-m pip install -q --no-index --no-deps --no-build-isolation --no-compile --target"
+    subprocess.run([sys.executable, *pip.split(), installed, source], check=True, capture_output=True)
+    shutil.rmtree(source)
+    for kernel in [*ROOT.glob("sim_env/**/*.nb[ic]"), *ROOT.glob("agents/**/*.nb[ic]")]:  # saves compiling them again
+        (installed / kernel.relative_to(ROOT)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(kernel, installed / kernel.relative_to(ROOT))
+    (tmp_path / "quiet.py").write_text(blocks("docs/own-objective.md", "python")[0], encoding="utf-8")
+    script, *words = shlex.split(blocks("docs/own-objective.md", "sh")[0].replace("\\\n", " "))
+    where = [sys.executable, "-c", "import agents, sim_env; print(agents.__file__, sim_env.__file__)"]
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}, "capture_output": True}
+    assert subprocess.run(where, text=True, **outside).stdout.count(str(installed)) == 2
+    done = subprocess.run([sys.executable, installed / "bin" / script, *words, "--workers", "1"], **outside)
+    assert done.returncode == 0 and b"stray_snr_db" in done.stdout, done.stderr
+    assert (tmp_path / "results/quiet/sweep.png").exists()
+    gain = load_results(tmp_path / "results/quiet").difference("message-passing", "greedy", point=2)
+    assert gain.mean - gain.margin > 3
 
 
 def test_links_in_the_docs_lead_somewhere():
