@@ -199,9 +199,9 @@ class Results:
         errors = {row["agent"]: row for row in reversed(self.rows) if "error" in row}
         table = comparison(self.summary(), self.settings, self.metric, errors)
         named = dict.fromkeys(
-            f"{s.objective} is: {s.objective.label}." for s in self.scenarios if s.has_formula and s.objective.has_label
+            f"{s.objective}: {s.objective.label}." for s in self.scenarios if s.has_formula and s.objective.has_label
         )
-        return table._replace(notes=[*table.notes, *(f"The objective {text}" for text in named), *self.remarks()])
+        return table._replace(notes=[*table.notes, *(f"Objective {text}" for text in named), *self.remarks()])
 
     def remarks(self) -> list[str]:
         """What a reader of the figures must know of how they came about."""

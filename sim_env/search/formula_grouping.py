@@ -13,6 +13,7 @@ from sim_env.physics.stack import Stack
 from sim_env.search.grouping import SHORTLIST, GroupGuess, GroupRule, overlaps
 
 _STRAY = 0.02  # of a beam's gain, where nothing steers a stream
+_NO_SLOPE = 1e-30  # the observation, in single precision, could hold little less
 _LIT = 0.3  # of a beam's gain, that a stream spares for a listener whom it should reach
 
 
@@ -51,4 +52,5 @@ class FormulaGuess(GroupGuess):
         """What doubling one stream's useful gains adds to the value, on average over the leading group."""
         members = self.ranked(SHORTLIST)[0][:1]
         slopes = self.link.formula.log_slopes(self.gains(members, SHORTLIST), self.link.equal_powers(members), WIDE)
-        return float(LN2 * max(slopes.clip(0).sum(), -slopes.clip(None, 0).sum()) / members.sum()) or 1.0
+        bit = float(LN2 * max(slopes.clip(0).sum(), -slopes.clip(None, 0).sum()) / members.sum())
+        return bit if bit > _NO_SLOPE else 1.0

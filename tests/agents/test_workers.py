@@ -113,7 +113,7 @@ def test_an_absent_scheduler_is_one_clear_error(study, monkeypatch):
         study(scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
-def test_a_killed_sweep_goes_on_and_repeats_no_finished_work(tmp_path, small):
+def test_a_killed_sweep_goes_on_and_repeats_no_finished_work(tmp_path, small, no_report):
     flags = "--channel sector --users 3 --atoms 3x4 --layers 2 --agents wmmse-admm --drops 30 --workers 1"
     journal = tmp_path / "out" / "journal.jsonl"
     with process(tmp_path, ROOT / "evaluate.py", "sweep", "--grid", "bits=1..3", *flags.split(), "--out", "out"):

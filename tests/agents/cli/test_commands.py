@@ -69,7 +69,7 @@ def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path, capsys, comm
     assert not (tmp_path / "out").exists()
 
 
-def test_lists_may_be_repeated_and_names_spelt_in_any_case(tmp_path):
+def test_lists_may_be_repeated_and_names_spelt_in_any_case(no_report, tmp_path):
     flags = "--grid bits=1,2 --grid Atoms=2X2 --agents PPO --agents WMMSE_admm --Channel SECTOR --objective Max_Min"
     evaluate.main(f"sweep {flags} --users 2 --drops 1 --workers 1 --out {tmp_path}".split())
     results = agents.load_results(tmp_path)

@@ -178,7 +178,7 @@ def network(seed):
     "value",
     [float, lambda n: np.full(9999, n), lambda n: {"a": [{n}]}, np.random.default_rng, lambda n: lambda: n, network],
 )
-def test_other_arguments_do_not_reuse_stored_results(small, tmp_path, value):
+def test_other_arguments_do_not_reuse_stored_results(no_report, small, tmp_path, value):
     def evaluate(number):
         (agent := Fixed()).argument = value(number)
         return agents.evaluate({"mine": agent}, small, drops=1, out=tmp_path).rows

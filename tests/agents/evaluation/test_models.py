@@ -232,7 +232,7 @@ def test_a_wrappers_closure_reads_the_env_of_the_evaluation(short, monkeypatch):
     assert inputs_of(PPO("MlpPolicy", env, **BRIEF), short, monkeypatch)[:, 0].tolist() == [0, 1, 2]
 
 
-def test_other_arguments_of_a_wrapper_do_not_reuse_stored_results(short, tmp_path):
+def test_other_arguments_of_a_wrapper_do_not_reuse_stored_results(no_report, short, tmp_path):
     model = PPO("MlpPolicy", AtomByAtom(whole(short), 1), **BRIEF)
     for _ in range(2):
         agents.evaluate([model], short, drops=1, out=tmp_path)

@@ -81,7 +81,8 @@ def test_a_file_gives_a_marked_table_a_rescoring_and_an_export(folder, capsys):
 
     again = "--objective quiet.py:Quiet:price=2 --workers 1"
     evaluate.main(f"rescore --results out {again} --layer-loss-db 9 --out dim".split())
-    assert agents.load_results("dim").solution("greedy:steps=3").sum_rate < best.sum_rate
+    dim = agents.load_results("dim").solution("greedy:steps=3")  # the best powers were low, and make up for 18 dB
+    assert dim.objective == pytest.approx(best.objective) and dim.powers == pytest.approx(best.powers * 10**1.8, 1e-3)
     evaluate.main(["export", "--results", "out", "--agent", "greedy:steps=3", "--out", "one.mat"])
     assert scipy.io.loadmat("one.mat")["figure_leak"].item() == best.figures["leak"]
 
@@ -97,7 +98,7 @@ def test_opening_files_never_runs_the_code_that_they_name(folder, small, no_repo
     (folder / "other.py").write_text(SOURCE)
     (folder / "ran").unlink()
     for name in ("out", "edited"):
-        assert "random" in agents.load_results(name).table()
+        assert "random" in agents.load_results(name).table().as_text()
         with pytest.raises(InputError, match="never runs code"):
             agents.rescore(name, settings={"power_dbm": 0})
     for name in ("out/scenario.toml", "named.toml"):
