@@ -10,6 +10,8 @@ from sim_env.scenario import FLAWS, OBJECTIVES, Scenario
 
 ANY_FORMULA = "formula"
 """Among the objectives, it stands for every `Objective`, shipped or a user's own."""
+SYSTEMS = ("precoder", "bandwidth")
+"""The settings that change the way from the codes to the gains."""
 
 
 class Abilities(NamedTuple):
@@ -34,6 +36,10 @@ class Abilities(NamedTuple):
     """It cannot follow a formula, and searches the users' sum rate in its place."""
     refuses_formulas: str | None = None
     """Why it cannot even do that, if it cannot."""
+    systems: Sequence[str] = SYSTEMS
+    """Those that it knows. With any other it searches the `plain` problem, and is marked ‡."""
+    refuses_systems: str | None = None
+    """Why it cannot even do that, if it cannot."""
 
     def require(self, name: str, scenario: Scenario) -> None:
         """Raise an `InputError` if an agent of this name cannot serve the scenario."""
@@ -41,6 +47,8 @@ class Abilities(NamedTuple):
             raise InputError(reason)
         if scenario.has_formula and self.refuses_formulas:
             raise InputError(self.refuses_formulas)
+        if self.refuses_systems and self.blind_to(scenario):
+            raise InputError(self.refuses_systems)
         memory.require_matrices(name, scenario, self.matrices, "message-passing and gradient need far less")
         if self.needs:
             memory.require_observation(scenario, self.needs)
@@ -49,6 +57,11 @@ class Abilities(NamedTuple):
         """Whether it aims at the scenario's objective."""
         return scenario.objective in self.objectives or (scenario.has_formula and ANY_FORMULA in self.objectives)
 
+    def blind_to(self, scenario: Scenario) -> tuple[str, ...]:
+        """Those of the scenario's `SYSTEMS` that it does not know."""
+        return tuple(name for name in SYSTEMS if getattr(scenario, name) and name not in self.systems)
+
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
-        """The scenario's flaws that it was not made for. A table that only renumbers the codes is none."""
-        return tuple(flaw for flaw in rising(scenario).flaws if self.assumes_ideal or flaw not in self.flaws)
+        """The scenario's flaws and systems that it was not made for. A table that only renumbers codes is no flaw."""
+        flaws = tuple(flaw for flaw in rising(scenario).flaws if self.assumes_ideal or flaw not in self.flaws)
+        return flaws + self.blind_to(scenario)

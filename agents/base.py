@@ -39,10 +39,10 @@ class Record:
 
 
 class StandInRecord(Record):
-    """A search of the users' sum rate. The real record is offered each configuration too, and judges for itself."""
+    """A search of a simpler problem. The real record is offered each configuration too, and judges for itself."""
 
-    def __init__(self, real: Record) -> None:
-        super().__init__(real.problem.for_sum_rate(), real.configuration)
+    def __init__(self, real: Record, simpler: Problem) -> None:
+        super().__init__(simpler, real.configuration)
         self._real = real
 
     def offer(self, configuration: np.ndarray, score: Score | None = None) -> Score:
@@ -134,8 +134,10 @@ class Agent(abc.ABC):
     def _order_for(self, scenario: Scenario) -> CodeOrder | None:
         return code_order(scenario) if self.abilities.assumes_rising else None
 
-    def _stands_in(self, problem: Problem) -> bool:
-        return self.abilities.needs_kernels and problem.scenario.has_formula
+    def _stand_in(self, problem: Problem) -> Problem:
+        """The nearest problem that this agent can search, which is mostly the problem itself."""
+        problem = problem.for_sum_rate() if self.abilities.needs_kernels and problem.scenario.has_formula else problem
+        return problem.plain() if self.abilities.blind_to(problem.scenario) else problem
 
     def _solve(self, problem: Problem, start: Any) -> Solution:
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
@@ -146,7 +148,9 @@ class Agent(abc.ABC):
             record = Record(problem, problem.random_configuration(rng) if start is None else problem.checked(start))
             blind = self.assumes_ideal and problem.scenario.flaws
             searched = Record(problem.ideal(), record.configuration) if blind else record
-            self.search(StandInRecord(searched) if self._stands_in(problem) else searched, rng, warm=start is not None)
+            simpler = self._stand_in(searched.problem)
+            stand_in = searched if simpler is searched.problem else StandInRecord(searched, simpler)
+            self.search(stand_in, rng, warm=start is not None)
             if blind:
                 record = Record(problem, searched.configuration) if start is None else record
                 record.offer(searched.configuration)
@@ -185,7 +189,7 @@ class Solver(Agent):
         return self.solve(problem, today).configuration
 
     def _follow(self, problem: Problem, today: np.ndarray) -> np.ndarray:
-        problem = problem.for_sum_rate() if self._stands_in(problem) else problem
+        problem = self._stand_in(problem)
         if order := self._order_for(problem.scenario):
             return order.codes[self.track(order.problem(problem), order.ranks[today])]
         return self.track(problem, today.copy())

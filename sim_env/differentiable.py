@@ -32,6 +32,8 @@ class StackModule(torch.nn.Module):
             raise InputError(f"StackModule takes a Scenario, got {type(scenario).__name__}")
         if scenario.phase_error_deg:
             raise InputError("StackModule draws no errors: set phase_error_deg=0, and add your own to the phases")
+        if scenario.bandwidth:
+            raise InputError("StackModule is the stack at one frequency: set bandwidth=0")
         self.scenario, self._stack = scenario, stack_of(scenario)
         self._constants: dict[tuple[Any, ...], torch.Tensor] = {}
 
@@ -81,21 +83,33 @@ class StackModule(torch.nn.Module):
             fields = self._across(gap, fields) * layer
         return fields.mT
 
-    def gains(self, phases: torch.Tensor, problem: Problem) -> torch.Tensor:
-        """The mean gains at a problem's receivers over the noise power, as `Objective` has them."""
+    def gains(self, phases: torch.Tensor, problem: Problem, precoder: torch.Tensor | None = None) -> torch.Tensor:
+        """The mean gains at a problem's receivers over the noise power, as `Objective` has them.
+
+        Args:
+            precoder: Shape (..., antennas, K), if the scenario has one. The gains then hold its powers.
+        """
+        if (precoder is None) == bool(self.scenario.precoder):
+            raise InputError("give precoder= if the scenario has precoder='digital', and only then")
         if not isinstance(problem, Problem) or problem.scenario.grid != self.scenario.grid:
             raise InputError(f"problem must be a Problem on a surface of {self.scenario.grid} atoms")
         output, channels = self(phases), problem.channels
-        heard = output.new_tensor(channels.factor) @ output
+        heard = output.new_tensor(channels.factor) @ (output if precoder is None else output @ precoder.to(output))
         weights = channels.row_weights(np.eye(channels.users)) / self.scenario.noise_watts
         return heard.real.new_tensor(weights) @ (heard.real**2 + heard.imag**2)
 
     def rates(self, phases: torch.Tensor, problem: Problem, powers: Any) -> torch.Tensor:
-        """Each user's downlink rate in bit/s/Hz, shape (..., K), at powers (..., K) in watts. No budget is enforced."""
+        """Each user's downlink rate in bit/s/Hz, shape (..., K), at powers (..., K) in watts. No budget is enforced.
+
+        If the scenario has a precoder, give that in place of the powers.
+        """
         scenario, users = self.scenario, self.scenario.users
         if scenario.has_formula and type(scenario.objective.formula).rates is not Objective.rates:
             raise InputError(f"the objective {scenario.objective} has rates of its own: write them from module.gains")
-        gains = self.gains(phases, problem)[..., :users, :]
+        precoder, powers = (torch.as_tensor(powers), [1.0] * users) if scenario.precoder else (None, powers)
+        if precoder is not None and precoder.shape[-2:] != (scenario.antenna_count, users):
+            raise InputError(f"give the precoder, of shape (..., {scenario.antenna_count}, {users}), for the powers")
+        gains = self.gains(phases, problem, precoder)[..., :users, :]
         powers = powers.to(gains) if isinstance(powers, torch.Tensor) else gains.new_tensor(powers)
         if powers.shape[-1:] != (users,) or problem.scenario.users != users:
             raise InputError(f"powers and the problem must each be for {users} users, got {tuple(powers.shape)}")

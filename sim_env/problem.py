@@ -1,6 +1,7 @@
 """One drop of users on one stack, as users meet it. Every argument is checked."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from sim_env import users
 from sim_env.errors import InputError, require_array, require_whole
 from sim_env.memory import require_matrices
-from sim_env.physics import rates
+from sim_env.pairs import OWN_CHANNELS, require_pairs
+from sim_env.physics import precoding, rates
 from sim_env.physics.channels import Channels
 from sim_env.physics.link import Score
 from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
@@ -34,6 +36,7 @@ class Problem(Guidance):
         positions: Distance in metres and azimuth in degrees of each user, shape (K, 2).
             Without `channels`, the scenario's channel model is applied to them.
         stack: Hardware that is already built, in place of the scenario's.
+        fading: Under instantaneous knowledge, the seed of the fade. Without one, it follows from the positions.
     """
 
     def __dir__(self) -> list[str]:
@@ -49,20 +52,28 @@ class Problem(Guidance):
             "evaluate",
             "trace",
             "solution",
+            "tones",
         )
         return [*parts, *vars(Problem)]
 
     def __init__(
-        self, scenario: Scenario, channels: Any = None, positions: Any = None, *, stack: Stack | None = None
+        self,
+        scenario: Scenario,
+        channels: Any = None,
+        positions: Any = None,
+        *,
+        stack: Stack | None = None,
+        fading: int | np.random.Generator | None = None,
     ) -> None:
         self.positions = None if positions is None else users.checked_positions(scenario, positions)
         if channels is None:
             if self.positions is None:
                 raise InputError("a problem needs channels or positions; Problem.draw draws the users")
             channels = users.channels_at(scenario, self.positions)
-        super().__init__(scenario, _checked_channels(scenario, channels), stack or stack_of(scenario))
+        known = users.as_known(scenario, _checked_channels(scenario, channels), self.positions, fading)
+        super().__init__(scenario, known, stack or stack_of(scenario))
         if scenario.has_formula:
-            warn_if_flat(self)
+            warn_if_flat(self.narrowed(self.channels, self.stack))
 
     @classmethod
     def draw(cls, scenario: Scenario, seed: int | np.random.Generator | None = None) -> "Problem":
@@ -86,21 +97,37 @@ class Problem(Guidance):
     def for_sum_rate(self) -> "Problem":
         """The same users and hardware under the plain sum rate, without any listeners."""
         served, scenario = np.arange(self.scenario.users), self.scenario.replace(objective="sum-rate", weights=None)
-        channels = self.channels.truncated(0, complex, served)
-        channels.means = None if self.channels.means is None else self.channels.means[served]
-        return Problem(scenario, channels, None if self.positions is None else self.positions[served], stack=self.stack)
+        positions = None if self.positions is None else self.positions[served]
+        return Problem(scenario, self.channels.of_users(served), positions, stack=self.stack)
 
-    def score(self, configuration: Any, powers: Any = None) -> Solution:
-        """Score codes or phases, at the best powers for them unless `powers` (watts) are given."""
+    def plain(self) -> "Problem":
+        """The same users at the carrier alone, and without a precoder: each stream has one of the antennas."""
+        s, places = self.scenario, np.linspace(0, self.scenario.antenna_count - 1, self.scenario.users).round()
+        scenario = s.replace(bandwidth=0, precoder=None, antennas=None, stack=None)
+        stack = self.stack.fed(np.eye(s.antenna_count)[places.astype(int)])
+        return Problem(scenario, self.channels, self.positions, stack=stack)
+
+    def score(self, configuration: Any, powers: Any = None, precoder: Any = None) -> Solution:
+        """Score codes or phases, at the best powers or precoder for them unless one is given, in watts."""
         checked = self.checked(configuration)
+        if self.scenario.precoder and powers is not None:
+            raise InputError(
+                "powers alone do not fix a precoder: give precoder=, whose columns' squared norms they are"
+            )
+        if precoder is not None:
+            directions, powers = precoding.split(self._checked_precoder(precoder))
+            wave = self.trace(self.atoms.phasors(checked), True, directions)
+            return self.solution(checked, self.link.score(wave, self._checked_powers(powers)))
         return self.solution(checked, self.evaluate(checked, None if powers is None else self._checked_powers(powers)))
 
     def ergodic_rates(self, solution: Solution, draws: int = 10_000, seed: Any = 0) -> RealArray:
         """Each user's true ergodic rate by Monte Carlo over fading and phase errors, in bit/s/Hz, shape (K,)."""
         require_whole("draws", draws, 1, 10**7)
-        system = self.atoms.errors, self.stack, self.channels, self.phasors_of(solution)
+        tones, errors, phasors = self.tones or [self], self.atoms.errors, self.phasors_of(solution)
+        how = phasors, solution.powers, np.random.default_rng(seed), math.ceil(draws / len(tones))
         with SmallMatrices(self.stack.atoms):
-            return self.link.ergodic_rates(*system, solution.powers, np.random.default_rng(seed), draws)
+            each = [t.link.ergodic_rates(errors, fed_stack(t.stack, solution), t.channels, *how) for t in tones]
+        return np.mean(each, axis=0)
 
     def phasors_of(self, solution: Solution) -> ComplexArray:
         """What each atom of this hardware multiplies the wave by, when it is set as in a solution."""
@@ -109,8 +136,9 @@ class Problem(Guidance):
         return self.atoms.phasors(self.checked(solution.configuration))
 
     def upper_bound(self) -> float | None:
-        """A bound on the sum rate if all users share one covariance up to scale. Otherwise, or for a formula, None."""
-        if self.scenario.has_formula or len(set(self.channels.owner[self.channels.scale > 0])) > 1:
+        """A bound on the sum rate if all users share one covariance up to scale, and if there is such a bound."""
+        s = self.scenario
+        if s.has_formula or s.precoder or s.bandwidth or len(set(self.channels.owner[self.channels.scale > 0])) > 1:
             return None
         gain = 10 ** (max(self.scenario.code_gains_db or [0]) * self.stack.layers / 10)
         return rates.shared_channel_bound(self.stack, self.channels, gain * self.link.budget, self.link.noise)
@@ -128,6 +156,16 @@ class Problem(Guidance):
             raise InputError(f"{name} must have shape {self.shape} (layers, atoms), got {array.shape}")
         return array.astype(float, order="C") if levels is None else checked_codes(name, array, levels)
 
+    def _checked_precoder(self, precoder: Any) -> ComplexArray:
+        s, array = self.scenario, require_array("precoder", precoder, allow_complex=True).astype(complex)
+        if not s.precoder:
+            raise InputError("this scenario has no precoder: set precoder='digital'")
+        if array.shape != (s.antenna_count, s.users):
+            raise InputError(
+                f"precoder must have shape {s.antenna_count, s.users} (antennas, users), got {array.shape}"
+            )
+        return array
+
     def _checked_powers(self, powers: Any) -> RealArray:
         array = require_array("powers", powers).astype(float)
         if array.shape != (self.scenario.users,):
@@ -138,7 +176,14 @@ class Problem(Guidance):
         return array
 
 
+def fed_stack(stack: Stack, solution: Solution) -> Stack:
+    """A stack whose feed is that of a solution's streams."""
+    return stack if solution.precoder is None else stack.fed(precoding.split(solution.precoder)[0])
+
+
 def _checked_channels(scenario: Scenario, channels: Any) -> Channels:
+    if scenario.bandwidth and tuple(getattr(channels, "tones", ())) != tuple(dict.fromkeys(scenario.frequencies)):
+        require_pairs(scenario, OWN_CHANNELS)
     wanted = (scenario.receivers, scenario.atom_count, scenario.atom_count)
     if isinstance(channels, Channels):
         shape: tuple[int, ...] = (channels.users, channels.atoms, channels.atoms)

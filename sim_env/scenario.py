@@ -14,6 +14,7 @@ from sim_env.files.stacks import load_stack
 from sim_env.objectives.checks import require_sound
 from sim_env.objectives.formula import Formula
 from sim_env.objectives.naming import FormulaName, as_objective
+from sim_env.pairs import require_pairs
 from sim_env.physics import objectives
 from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
 from sim_env.physics.numerics import ComplexArray, RealArray
@@ -24,7 +25,12 @@ MAX_LAYERS = 32
 MAX_USERS = 64
 MAX_BITS = 8
 MAX_STEPS = 1_000_000
-CHANNELS = ("isotropic", "sector")
+MAX_SUBCARRIERS = 256
+NEAR_FIELD_GHZ = 28.0
+LIGHT_METRES_PER_NS = 0.299792458
+CHANNELS = ("isotropic", "sector", "near-field")
+KNOWLEDGE = ("statistical", "instantaneous")
+PRECODERS = ("digital",)
 OBJECTIVES = tuple(objectives.BY_NAME)
 """The built-in ones, which the kernels serve."""
 FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
@@ -32,7 +38,13 @@ FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
 COUPLED_AMPLITUDE_DB = (-13.95, -5.01, -0.13, -8.45)
 """`code_gains_db` at 2 bits by the law of Abeywickrama et al. (2020), in which an atom's gain follows its phase."""
 
-_WHOLE_RANGES = {"users": (1, MAX_USERS), "layers": (1, MAX_LAYERS), "episode_steps": (1, MAX_STEPS)}
+_WHOLE_RANGES = {
+    "users": (1, MAX_USERS),
+    "layers": (1, MAX_LAYERS),
+    "episode_steps": (1, MAX_STEPS),
+    "subcarriers": (1, MAX_SUBCARRIERS),
+}
+_OPTIONAL_WHOLE_RANGES = {"bits": (1, MAX_BITS), "csi_rank": (1, MAX_ATOMS), "antennas": (1, MAX_USERS)}
 _REAL_RANGES = {
     "atom_pitch": (0.05, 10),
     "atom_size": (0.01, 10),
@@ -52,8 +64,10 @@ _REAL_RANGES = {
     "step_seconds": (1e-6, 3600),
     "switch_cost": (0, 1000),
     "phase_error_deg": (0, 180),
+    "estimation_error": (0, 1),
+    "bandwidth": (0, 1),
 }
-_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS}
+_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS, "knowledge": KNOWLEDGE}
 _TABLE_RANGES = {"code_gains_db": (-100, 20), "code_phases_deg": (-3600, 3600)}
 
 
@@ -62,7 +76,7 @@ class Scenario:
     """The system, its users and the episode. Lengths without a unit are in wavelengths."""
 
     users: int = 5
-    """Users K, and as many antennas: antenna k carries user k's stream."""
+    """Users K. Without a precoder there are as many antennas, and antenna k carries user k's stream."""
     atoms: int | tuple[int, int] = 49
     """Atoms N in a layer: a square number, or rows and columns."""
     layers: int = 4
@@ -82,7 +96,7 @@ class Scenario:
     noise_dbm: float = -80.0
     """Noise power at each user."""
     channel: str = "isotropic"
-    """isotropic (the paper's) or sector."""
+    """isotropic (the paper's), sector, or near-field, which is sector with spherical waves."""
     min_distance_m: float = 60.0
     """Inner radius of the users' area."""
     max_distance_m: float = 80.0
@@ -128,6 +142,20 @@ class Scenario:
     """rayleigh-sommerfeld (the paper's), or angular-spectrum, which cannot create energy."""
     stack: OwnStack | None = None
     """Your own W, or one for each gap, and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
+    knowledge: str = "statistical"
+    """statistical (the paper's), or instantaneous: each drop has one fade, which the agents and the reward know."""
+    estimation_error: float = 0.0
+    """Instantaneous knowledge: the share of the scattered power that stays unknown, from 0 to 1."""
+    precoder: str | None = None
+    """digital puts a precoder before the antennas, which the scorer chooses for the codes."""
+    antennas: int | None = None
+    """Antennas behind a precoder. None means one for each user."""
+    bandwidth: float = 0.0
+    """Width of the band, as a share of the carrier."""
+    subcarriers: int = 1
+    """Frequencies at which a band is scored."""
+    carrier_ghz: float | None = None
+    """Turns metres into wavelengths, and changes no path gain. None means 28, or 3.5 for 3GPP channels."""
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms), "objective": as_objective(self.objective)}
@@ -135,40 +163,53 @@ class Scenario:
             clean[name] = require_whole(name, getattr(self, name), *whole)
         for name, real in _REAL_RANGES.items():
             clean[name] = require_real(name, getattr(self, name), *real)
-        if self.bits is not None:
-            clean["bits"] = require_whole("bits", self.bits, 1, MAX_BITS)
+        for name, whole in _OPTIONAL_WHOLE_RANGES.items():
+            clean[name] = None if getattr(self, name) is None else require_whole(name, getattr(self, name), *whole)
+        if self.carrier_ghz is not None:
+            clean["carrier_ghz"] = require_real("carrier_ghz", self.carrier_ghz, 0.1, 10_000)
+        if self.precoder is not None:
+            clean["precoder"] = resolve_name("precoder", self.precoder, PRECODERS)
         clean |= {name: resolve_name(name, getattr(self, name), known) for name, known in _CHOICES.items()}
         clean |= {name: _checked_truth(name, getattr(self, name)) for name in ("sensitivity", "csi")}
         clean |= {name: self._checked_table(name) for name in _TABLE_RANGES if getattr(self, name) is not None}
         if self.weights is not None:
             clean["weights"] = self._checked_weights(clean["objective"])
-        if self.csi_rank is not None:
-            clean["csi_rank"] = require_whole("csi_rank", self.csi_rank, 1, MAX_ATOMS)
         if self.stack is not None:
             clean["stack"] = _as_own_stack(self.stack)
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        self._require_system()
         self._require_agreement()
         if self.has_formula and self.objective.runnable:
             require_sound(Formula(self))
+
+    def _require_system(self) -> None:
+        if self.antenna_count != self.users and not self.precoder:
+            raise InputError(f"antennas={self.antennas} for {self.users} users needs precoder='digital'")
+        if self.estimation_error and self.knowledge != "instantaneous":
+            raise InputError("estimation_error needs knowledge='instantaneous'")
+        if self.bandwidth and self.subcarriers == 1:
+            raise InputError("a band needs subcarriers, since one alone lies on the carrier: set subcarriers=8, say")
+        require_pairs(self)
 
     def _require_agreement(self) -> None:
         if self.csi_rank and not self.csi:
             raise InputError("csi_rank needs csi=True")
         if self.stack and self.propagation != RAYLEIGH_SOMMERFELD:
             raise InputError("give stack or propagation, not both: an own W takes the place of the model")
-        if self.stack and (self.stack.atoms, self.stack.antennas) != (self.atom_count, self.users):
+        if self.stack and (self.stack.atoms, self.stack.antennas) != (self.atom_count, self.antenna_count):
             raise InputError(
                 f"the own W1 has shape ({self.stack.atoms}, {self.stack.antennas}), but the scenario has "
-                f"{self.atom_count} atoms and {self.users} users (set --atoms and --users to match)"
+                f"{self.atom_count} atoms and {self.antenna_count} antennas "
+                f"(set --atoms and --{'antennas' if self.precoder else 'users'} to match)"
             )
         if self.stack and self.stack.gaps not in (1, self.layers - 1):
             raise InputError(f"the own W has {self.stack.gaps} gaps: set --layers {self.stack.gaps + 1} to match")
         if self.min_distance_m > self.max_distance_m:
             raise InputError("min_distance_m must not exceed max_distance_m")
         for name in ("rician_factor", "speed_mps"):
-            if getattr(self, name) and self.channel != "sector":
-                raise InputError(f"{name} needs channel='sector', but channel is {self.channel!r}")
+            if getattr(self, name) and not self.has_directions:
+                raise InputError(f"{name} needs channel='sector' or 'near-field', but channel is {self.channel!r}")
 
     def _checked_table(self, name: str) -> tuple[float, ...]:
         table = _flat(getattr(self, name))
@@ -209,6 +250,27 @@ class Scenario:
         """The receivers, for messages."""
         listeners = self.receivers - self.users
         return f"{self.users} users" + f" followed by {listeners} listener{'s' * (listeners > 1)}" * bool(listeners)
+
+    @property
+    def has_directions(self) -> bool:
+        """Whether the channel depends on a user's direction."""
+        return self.channel != "isotropic"
+
+    @property
+    def antenna_count(self) -> int:
+        """Antennas M."""
+        return self.antennas or self.users
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        """Of the subcarriers, over the carrier's. There are none without a band."""
+        count = self.subcarriers if self.bandwidth else 0
+        return tuple(1 + self.bandwidth * ((index + 0.5) / count - 0.5) for index in range(count))
+
+    @property
+    def wavelength_m(self) -> float:
+        """At the carrier."""
+        return LIGHT_METRES_PER_NS / (self.carrier_ghz or NEAR_FIELD_GHZ)
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -319,7 +381,8 @@ def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
 SETTINGS = tuple(field.name for field in dataclasses.fields(Scenario))
 GROUPS = {
     "stack": "atoms layers bits atom_pitch atom_size thickness layer_loss_db propagation stack",
-    "radio": "power_dbm noise_dbm path_gain_db path_loss_exponent",
+    "radio": "power_dbm noise_dbm path_gain_db path_loss_exponent carrier_ghz",
+    "system": "knowledge estimation_error precoder antennas bandwidth subcarriers",
     "users": "users channel min_distance_m max_distance_m half_sector_deg spread_deg height_m rician_factor speed_mps",
     "objective": "objective weights switch_cost",
     "episode": "episode_steps step_seconds sensitivity csi csi_rank",

@@ -1,20 +1,24 @@
 """The one scorer behind the env's reward, the solvers and every table. Its methods do not check their arguments."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from sim_env.band import BandLink, BandWave
 from sim_env.errors import PhysicsWarning
 from sim_env.memory import require_matrices
 from sim_env.moved import answers_for
 from sim_env.objectives.formula import Formula
 from sim_env.objectives.link import FormulaLink
-from sim_env.physics import objectives
+from sim_env.physics import objectives, precoding
 from sim_env.physics.atoms import Atoms, ContinuousAtoms, MeasuredAtoms
 from sim_env.physics.channels import Channels
-from sim_env.physics.link import LINKS, Link, Score
+from sim_env.physics.diffraction import ANTENNA_PITCH
+from sim_env.physics.link import LINKS, Link, PrecodedSumRate, Score
 from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.physics.phase_errors import Exact, PhaseErrors
 from sim_env.physics.sensitivity import CHANGE_TOLERANCE, Wave, trace
@@ -25,15 +29,34 @@ from sim_env.solution import Solution
 _ERROR_MATRICES = 4  # that the exact mean over phase errors takes
 
 
+def _geometry(s: Scenario) -> tuple[Any, ...]:
+    return s.grid, s.layers, s.antenna_count, s.atom_pitch, s.atom_size, s.thickness, s.layer_loss_db
+
+
 def stack_of(scenario: Scenario) -> Stack:
     """The scenario's hardware, in a new object whose matrices are built once. Warns if it can create energy."""
     s = scenario
-    geometry = s.grid, s.layers, s.users, s.atom_pitch, s.atom_size, s.thickness, s.layer_loss_db
-    stack = cached_stack(*geometry, None, s.propagation, s.stack)
-    if cause := _energy_source(scenario, stack):
+    stack = cached_stack(*_geometry(s), None, s.propagation, s.stack)
+    if cause := _energy_source(scenario, max((stack, *tone_stacks(s)), key=lambda each: each.largest_norm)):
         message = f"the stack is not passive, so the rates are too high to be physical: {cause}"
         warnings.warn(message, PhysicsWarning, stacklevel=1)
     return copy.copy(stack)
+
+
+@functools.lru_cache(maxsize=2)
+def _tone_stacks(frequencies: tuple[float, ...], *geometry: Any) -> list[Stack]:
+    grid, layers, antennas, pitch, size, thickness, loss_db, how = geometry
+    return [
+        Stack(grid, layers, antennas, f * pitch, f * size, f * thickness, loss_db, None, how, None, f * ANTENNA_PITCH)
+        for f in frequencies
+    ]
+
+
+def tone_stacks(s: Scenario) -> list[Stack]:
+    """The hardware at each subcarrier, where every length in wavelengths grows with the frequency."""
+    if not s.bandwidth:
+        return []
+    return list(map(copy.copy, _tone_stacks(s.frequencies, *_geometry(s), s.propagation)))
 
 
 def _energy_source(s: Scenario, stack: Stack) -> str | None:
@@ -44,8 +67,8 @@ def _energy_source(s: Scenario, stack: Stack) -> str | None:
     if s.stack:
         return f"the own W has ‖W‖ = {stack.largest_norm:.2f}, and can create energy between layers"
     return (
-        f"‖W‖ = {stack.norm:.2f} with {s.layers} layers at pitch {s.atom_pitch:g} can create energy between layers. "
-        "--propagation angular-spectrum (propagation=) cures it"
+        f"‖W‖ = {stack.norm:.2f} with {s.layers} layers at pitch {s.atom_pitch:g} can create energy between layers"
+        f"{' within the band' * bool(s.bandwidth)}. --propagation angular-spectrum (propagation=) cures it"
     )
 
 
@@ -60,31 +83,85 @@ def atoms_of(scenario: Scenario) -> Atoms:
 
 def link_of(scenario: Scenario) -> Link:
     """The scenario's objective, power budget and noise."""
+    return BandLink(_narrow_link(scenario)) if scenario.bandwidth else _narrow_link(scenario)
+
+
+def _narrow_link(scenario: Scenario) -> Link:
     if scenario.has_formula:
         return FormulaLink(Formula(scenario))
     kind, weights = objectives.BY_NAME[scenario.objective].kind, scenario.weights or np.ones(scenario.users)
-    return LINKS.get(kind, Link)(kind, np.array(weights, dtype=float), scenario.power_watts, scenario.noise_watts)
+    links = LINKS | {objectives.SUM_RATE: PrecodedSumRate} if scenario.precoder else LINKS
+    link = links.get(kind, Link)(kind, np.array(weights, dtype=float), scenario.power_watts, scenario.noise_watts)
+    link.has_kernels = not scenario.precoder  # the annealer's sweeps know nothing of one
+    return link
+
+
+def best_directions(link: Link, channels: Channels, forms: ComplexArray) -> ComplexArray:
+    """Those of a link's best precoder, from the `block_forms`."""
+    snr = channels.scale * (link.budget / link.noise)
+    return precoding.best_directions(link.kind, link.weights, snr[:, None, None] * forms[channels.owner])
+
+
+def precoder_of(score: Score) -> ComplexArray | None:
+    """Shape (antennas, K), with the powers as its columns' squared norms. None where there is no precoder."""
+    wave = score.wave
+    return wave.directions.T * np.sqrt(score.powers) if isinstance(wave, precoding.PrecodedWave) else None
 
 
 @answers_for("link", "kind weights budget noise equal_target everyone target smooth_target guide")
 @answers_for("atoms", "levels responses phases phasors nearest")
 @answers_for("atoms.errors", "coherence")
 class Scorer:
-    """One drop of users on one stack: codes → `atoms` → `stack` → `channels` → gains → `link` → value."""
+    """One drop of users on one stack: codes → `atoms` → `stack` → `channels` → gains → `link` → value.
+
+    Attributes:
+        tones: Under a band, a scorer for each subcarrier alone. `stack` and `channels` are those of the carrier.
+    """
+
+    tones: Sequence["Scorer"] = ()
 
     def __init__(self, scenario: Scenario, channels: Channels, stack: Stack) -> None:
         self.scenario, self.channels, self.stack, self.shape = scenario, channels, stack, scenario.shape
         self.atoms, self.link = atoms_of(scenario), link_of(scenario)
+        if isinstance(self.link, BandLink):
+            self.tones = list(
+                map(self.narrowed, map(channels.tones.__getitem__, scenario.frequencies), tone_stacks(scenario))
+            )
+
+    def narrowed(self, channels: Channels, stack: Stack) -> "Scorer":
+        """The scorer of one frequency of the band."""
+        tone = object.__new__(Scorer)
+        tone.scenario, tone.channels, tone.stack, tone.shape = self.scenario, channels, stack, self.shape
+        tone.atoms, tone.link = self.atoms, getattr(self.link, "narrow", self.link)
+        return tone
 
     def solution(self, configuration: np.ndarray, score: Score, history: Sequence[float] = ()) -> Solution:
         """A configuration and its score, in the form that users get."""
         codes, phases = configuration if self.atoms.discrete else None, self.atoms.real_phases(configuration)
         outcome = score.powers, score.user_rates, score.objective
-        return Solution(codes, phases, *outcome, np.array(history), self.link.figures(score))
+        return Solution(codes, phases, *outcome, np.array(history), self.link.figures(score), precoder_of(score))
 
-    def trace(self, phasors: ComplexArray, exact: bool = True) -> Wave:
-        """The forward pass. Its gains are means over the phase errors, to first order unless `exact`."""
-        return self.atoms.errors.averaged(self.stack, self.channels, trace(self.stack, self.channels, phasors), exact)
+    def trace(self, phasors: ComplexArray, exact: bool = True, directions: ComplexArray | None = None) -> Any:
+        """The forward pass. Its gains are means over the phase errors, to first order unless `exact`.
+
+        Args:
+            directions: Of a precoder's streams, shape (K, antennas). By default the best ones.
+        """
+        if self.tones:
+            waves = [tone.trace(phasors, exact) for tone in self.tones]
+            return BandWave(phasors, np.array([wave.gains for wave in waves]), waves)
+        wave: Any = trace(self.stack, self.channels, phasors)
+        if self.scenario.precoder:
+            directions = (
+                best_directions(self.link, self.channels, self.forms(wave)) if directions is None else directions
+            )
+            wave = precoding.steered(self.channels, wave, directions)
+        return self.atoms.errors.averaged(self.stack, self.channels, wave, exact)
+
+    def forms(self, antennas: Wave) -> ComplexArray:
+        """The `block_forms` of the single antennas' ideal wave, with the phase errors."""
+        ideal = precoding.block_forms(self.channels, antennas.responses)
+        return self.atoms.errors.mean_forms(self.stack, self.channels, antennas, ideal)
 
     def evaluate(self, configuration: np.ndarray, powers: RealArray | None = None) -> Score:
         """The scorer behind `score` and the env's reward."""

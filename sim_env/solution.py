@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sim_env.errors import InputError
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
 
 SERVED_RATE = 0.01
 """A user counts as served above this rate, in bit/s/Hz."""
@@ -24,13 +24,15 @@ class Solution:
     powers: RealArray
     """Watts, shape (K,)."""
     user_rates: RealArray
-    """bit/s/Hz under statistical CSI, shape (K,)."""
+    """bit/s/Hz from the mean gains, shape (K,)."""
     objective: float
     """The scenario's objective: by default the sum rate."""
     history: RealArray = field(default_factory=lambda: np.zeros(0))
     """The best objective so far, at a solver's start and after each of its iterations."""
     figures: dict[str, float] = field(default_factory=dict)
     """The objective's own figures, by name."""
+    precoder: ComplexArray | None = None
+    """Shape (antennas, K), with the powers as its columns' squared norms. None without a digital precoder."""
 
     @property
     def sum_rate(self) -> float:

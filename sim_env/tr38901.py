@@ -60,7 +60,7 @@ def draw_covariances(
     drops: int,
     seed: int = 0,
     *,
-    carrier_ghz: float = USUAL_CARRIER_GHZ,
+    carrier_ghz: float | None = None,
     line_of_sight: bool | None = None,
     positions: Sequence[Any] | None = None,
 ) -> ComplexArray:
@@ -70,6 +70,7 @@ def draw_covariances(
     for more drops keeps the first ones. Sionna's global seed, and with it PyTorch's, is set on the way.
 
     Args:
+        carrier_ghz: By default the scenario's, or 3.5.
         line_of_sight: True or False for all users. By default the model draws it.
         positions: Distance in metres and azimuth in degrees of each user, for all drops, in place of random ones.
     """
@@ -78,6 +79,7 @@ def draw_covariances(
     given = None if positions is None else users.checked_positions(scenario, positions)
     for caution in drawn.range_cautions(_area(scenario) | {"positions": given}):
         warnings.warn(caution, PhysicsWarning, stacklevel=2)
+    carrier_ghz = (scenario.carrier_ghz or USUAL_CARRIER_GHZ) if carrier_ghz is None else carrier_ghz
     channel_model = _channel_model(model, scenario, require_real("carrier_ghz", carrier_ghz, 0.5, 100))
     config, sector = require_extra("sionna.phy", "3gpp", "").config, scenario.replace(channel="sector")
     covariances = np.empty((count, scenario.receivers, scenario.atom_count, scenario.atom_count), complex)

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from sim_env.errors import InputError, require_array
-from sim_env.memory import require_matrices
+from sim_env.memory import require_matrices, require_memory
 from sim_env.physics import scattering
 from sim_env.physics.channels import Channels
+from sim_env.physics.estimates import estimate
 from sim_env.physics.numerics import RealArray
 from sim_env.scenario import Scenario
 
 _ISOTROPIC_MATRICES = 4  # while its covariance is factored
+_NO_SCATTERING = 1e-12  # of the power, which is rounding error
 
 
 def _uniform(scenario: Scenario, rng: np.random.Generator, columns: int) -> RealArray:
@@ -29,7 +31,7 @@ def draw_headings(scenario: Scenario, rng: np.random.Generator) -> RealArray:
 
 def draw_positions(scenario: Scenario, rng: np.random.Generator) -> RealArray:
     """Distance and azimuth of each receiver, uniform over the area, shape (receivers, 2)."""
-    half_angle = scenario.half_sector_deg if scenario.channel == "sector" else 180.0
+    half_angle = scenario.half_sector_deg if scenario.has_directions else 180.0
     uniform = _uniform(scenario, rng, 2)
     inner, outer = scenario.min_distance_m**2, scenario.max_distance_m**2
     return np.stack([np.sqrt(inner + uniform[:, 0] * (outer - inner)), half_angle * (2 * uniform[:, 1] - 1)], 1)
@@ -53,22 +55,57 @@ def path_gains(scenario: Scenario, distances_m: RealArray) -> RealArray:
     return 10 ** (scenario.path_gain_db / 10) / distances_m**scenario.path_loss_exponent
 
 
-def channels_at(scenario: Scenario, positions: RealArray) -> Channels:
-    """The scenario's channel model for users at these positions."""
+def _statistics(scenario: Scenario, positions: RealArray, frequency: float) -> Channels:
+    """At a frequency over the carrier's, where every length in wavelengths is so many times as large."""
     distances, azimuths = positions.T
-    gains = path_gains(scenario, distances)
+    gains, pitch = path_gains(scenario, distances), frequency * scenario.atom_pitch
     if scenario.channel == "isotropic":
         require_matrices("the isotropic channel", scenario, _ISOTROPIC_MATRICES, "use channel='sector'")
-        return scattering.isotropic(scenario.grid, scenario.atom_pitch, gains)
+        return scattering.isotropic(scenario.grid, pitch, gains)
     return scattering.sector(
         scenario.grid,
-        scenario.atom_pitch,
+        pitch,
         gains,
         np.radians(azimuths),
         -np.arctan(scenario.height_m / distances),
         float(np.radians(scenario.spread_deg)),
         scenario.rician_factor,
+        frequency * distances / scenario.wavelength_m if scenario.channel == "near-field" else None,
     )
+
+
+def channels_at(scenario: Scenario, positions: RealArray) -> Channels:
+    """The statistics of the scenario's channel model for users at these positions."""
+    channels = _statistics(scenario, positions, 1.0)
+    if scenario.bandwidth:
+        needed = (1 + scenario.subcarriers) * channels.factor.nbytes
+        require_memory("the subcarriers' channels", scenario, needed, "use fewer subcarriers")
+        channels.tones = {each: _statistics(scenario, positions, each) for each in scenario.frequencies}
+    return channels
+
+
+def as_known(scenario: Scenario, channels: Channels, positions: RealArray | None, fading: Any) -> Channels:
+    """What agents know of the channels: their statistics, or one fade that is drawn from those.
+
+    Args:
+        fading: The fade's seed or generator. By default the first user's position serves as one.
+    """
+    if scenario.knowledge == "statistical" or channels.estimated:
+        return channels
+    if fading is None and positions is None:
+        raise InputError(
+            "under knowledge='instantaneous' these covariances can be read two ways: give fading=SEED to draw a fade "
+            "from them, or set knowledge='statistical' if they already hold all that is known"
+        )
+    if scenario.estimation_error and channels.means is not None and not _fades(channels):
+        raise InputError("estimation_error is a share of the scattered power, and one sample of a channel has none")
+    seed = fading if positions is None or fading is not None else np.array(positions[0]).view(np.uint64)
+    return estimate(channels, scenario.estimation_error, np.random.default_rng(seed))
+
+
+def _fades(channels: Channels) -> bool:
+    scattered = sum(np.linalg.norm(channels.scattering_root(user)) ** 2 for user in range(channels.users))
+    return bool(scattered > _NO_SCATTERING * channels.strongest.sum())
 
 
 def move(scenario: Scenario, positions: RealArray, headings: RealArray) -> tuple[RealArray, RealArray]:

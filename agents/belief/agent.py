@@ -8,7 +8,7 @@ from agents.abilities import Abilities
 from agents.belief.rule import USUAL_ITERATIONS, Rule
 from agents.belief.search import BeliefSearch, Steering
 from agents.stepping import SteppingAgent
-from sim_env.envs.csi import NO_FORMULAS
+from sim_env.envs.csi import NO_FORMULAS, NO_PRECODER
 from sim_env.envs.observation import Observation
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
@@ -27,7 +27,12 @@ class BeliefGreedy(SteppingAgent):
     """
 
     abilities = Abilities(
-        OBJECTIVES, refuses_continuous=_NEEDS_CODES, needs=("sensitivity", "csi"), refuses_formulas=NO_FORMULAS
+        OBJECTIVES,
+        refuses_continuous=_NEEDS_CODES,
+        needs=("sensitivity", "csi"),
+        refuses_formulas=NO_FORMULAS,
+        systems=(),
+        refuses_systems=NO_PRECODER,
     )
     rule: Rule | None = None
     """In place of the tuned one."""

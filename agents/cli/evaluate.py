@@ -54,6 +54,8 @@ class Compare:
     """Run again the trials that failed."""
     system: System = field(default_factory=System)
     execution: Execution = field(default_factory=Execution)
+    references: bool = False
+    """Add rows for other hardware on the same drops: the bare antennas, and an RF chain for each atom."""
 
     def run(self, command: str, grid: dict[str, list[Any]] | None = None) -> None:
         """Evaluate, and print the table."""
@@ -68,6 +70,7 @@ class Compare:
                 channels=channels,
                 reference=self.reference,
                 out=self.out,
+                references=self.references,
                 retry=self.retry,
                 command=command,
                 on_progress=update,
@@ -146,7 +149,7 @@ class Export:
         def merit(agent: str) -> float:
             return results.values(agent, results.metric, self.point).get(self.drop, -float("inf"))
 
-        agent = self.agent or max(results.agents, key=merit)
+        agent = self.agent or max(results.stack_agents, key=merit)
         solution = results.solution(agent, self.drop, self.point)
         export_solution(
             solution, results.scenarios[self.point], self.out, overwrite=self.overwrite, conjugate=self.conjugate
@@ -224,8 +227,6 @@ class Channels:
     """Asking for more keeps the first ones."""
     seed: int = 0
     """Chooses the users and their paths."""
-    carrier_ghz: float = tr38901.USUAL_CARRIER_GHZ
-    """The carrier frequency."""
     overwrite: bool = False
     """Replace the file if it exists."""
     system: System = field(default_factory=System)
@@ -235,7 +236,8 @@ class Channels:
         if self.system.channels:
             raise InputError("this command writes channels, and reads none; leave --channels out")
         scenario, _ = self.system.build()
-        how = {"model": self.model, "drops": self.drops, "seed": self.seed, "carrier_ghz": self.carrier_ghz}
+        carrier = scenario.carrier_ghz or tr38901.USUAL_CARRIER_GHZ
+        how = {"model": self.model, "drops": self.drops, "seed": self.seed, "carrier_ghz": carrier}
         tr38901.save_covariances(self.out, scenario, overwrite=self.overwrite, **how)
         print(f"Wrote {self.out}: {self.drops} {self.model} drops, {scenario.audience}, {scenario.atom_count} atoms")
 

@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from agents.evaluation.results import Estimate, Results, value_text
+from agents.evaluation.table import OTHER_HARDWARE
 from agents.learning.curve import save_learning_curve as save_learning_curve
 from agents.runs.drawing import drawing, legend, look
 from agents.runs.labels import metric_label
-from sim_env.envs.render import draw_beams, outcome
+from sim_env.envs.render import draw_beams, draw_focus, outcome, served_streams
 from sim_env.physics.channels import Channels
 from sim_env.problem import Problem
 
-_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "mps": "m/s", "seconds": "s"}
+_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "deg": "degrees", "ghz": "GHz", "mps": "m/s", "seconds": "s"}
 _WAVELENGTHS = ("atom_pitch", "atom_size", "thickness")
 MAX_PANELS = 12
 
@@ -53,7 +54,7 @@ def _comparison(results: Results, stem: Path) -> None:
         axes = figure.subplots()
         means, margins = np.array([results.estimate(agent) for agent in results.agents], dtype=float).T
         axes.barh(range(len(means)), means, xerr=np.nan_to_num(margins), color="#9ecae1", capsize=3, zorder=2)
-        axes.set_yticks(range(len(means)), results.agents)
+        axes.set_yticks(range(len(means)), list(map(results.marked, results.agents)))
         axes.set(xlabel=metric_label(results.scenarios), ylim=(len(means) - 0.4, -0.6))
         if (bound := results.upper_bound()) is not None:
             axes.axvline(bound, color="black", linestyle="--", linewidth=1, label="upper bound")
@@ -66,7 +67,8 @@ def _distribution(results: Results, stem: Path) -> None:
         for index, agent in enumerate(results.agents):
             values = sorted(results.values(agent, results.metric).values())
             shares = np.arange(1, len(values) + 1) / max(1, len(values))
-            axes.step(values, shares, where="post", label=agent, markevery=max(1, len(values) // 6), **look(index))
+            style = {"label": results.marked(agent), "markevery": max(1, len(values) // 6), **look(index)}
+            axes.step(values, shares, where="post", **style)
         axes.set(xlabel=metric_label(results.scenarios), ylabel="Share of drops at or below", ylim=(0, 1.02))
         axes.set_title(_place(results.fields(0)), fontsize=9)
         legend(figure, axes)
@@ -79,7 +81,8 @@ def rate_against_time(results: Results, stem: Path) -> None:
         points = range(len(results.scenarios))
         for index, agent in enumerate(results.agents):
             seconds = np.array([results.estimate(agent, "seconds", point).mean for point in points], dtype=float)
-            plot_estimates(axes, seconds.tolist(), [results.estimate(agent, point=p) for p in points], agent, index)
+            estimates = [results.estimate(agent, point=point) for point in points]
+            plot_estimates(axes, seconds.tolist(), estimates, results.marked(agent), index)
             axes.containers[-1][0].set(linestyle="none", markersize=6)
         per = "step" if results.metric == "reward" else "solve"
         axes.set(xscale="log", xlabel=f"Time per {per} (s)", ylabel=metric_label(results.scenarios))
@@ -103,7 +106,7 @@ def _sweep(results: Results, stem: Path) -> None:
             numeric = all(type(value) in (int, float) for value in x)
             order = np.argsort(x) if numeric else range(len(x))
             for index, agent in enumerate(results.agents):
-                label = ", ".join(filter(None, [agent, place * together]))
+                label = ", ".join(filter(None, [results.marked(agent), place * together]))
                 estimates = [results.estimate(agent, point=curves[place][i]) for i in order]
                 series = index + together * number * len(results.agents)
                 plot_estimates(axes, [x[i] if numeric else value_text(x[i]) for i in order], estimates, label, series)
@@ -115,12 +118,26 @@ def _sweep(results: Results, stem: Path) -> None:
 
 
 def _beams(results: Results, stem: Path) -> None:
-    agents = [agent for agent in results.agents if 0 in results.values(agent, "powers")][:MAX_PANELS]
+    agents = [agent for agent in results.stack_agents if 0 in results.values(agent, "powers")][:MAX_PANELS]
     with drawing(stem, (4.2 * min(len(agents) or 1, 2), 2.9 * math.ceil((len(agents) or 1) / 2))) as figure:
         for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
             solution = results.solution(agent)
             draw_beams(axes, Problem(results.scenarios[0], None, results.values(agent, "positions")[0]), solution)
             axes.set_title(f"{agent}: {outcome(results.scenarios[0], solution)}", fontsize=9)
+
+
+def _best_on_first_drop(results: Results) -> str | None:
+    solved = [agent for agent in results.stack_agents if 0 in results.values(agent, "powers")]
+    return max(solved, key=lambda agent: results.values(agent, results.metric)[0], default=None)
+
+
+def _focus(results: Results, agent: str, stem: Path) -> None:
+    problem = Problem(results.scenarios[0], None, results.values(agent, "positions")[0])
+    streams = served_streams(solution := results.solution(agent))[:MAX_PANELS]
+    with drawing(stem, (0.8 + 3.8 * min(len(streams), 2), 3.0 * math.ceil(len(streams) / 2))) as figure:
+        panels = _panels(figure, len(streams), 2)
+        meshes = [draw_focus(axes, problem, solution, stream) for axes, stream in zip(panels, streams, strict=True)]
+        figure.colorbar(meshes[0], ax=panels, label="Power (dB below the peak)")
 
 
 def save_figures(results: Results, folder: Path, first_drop: Channels | None) -> dict[str, str]:
@@ -139,6 +156,13 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     captions["time"] = "Result against computing time" + (
         ", with a mark for each point of the sweep." if where else "."
     )
+    if results.stack_agents != results.agents:
+        captions = {stem: f"{text} {OTHER_HARDWARE} is other hardware." for stem, text in captions.items()}
+    if first_drop is None and results.scenarios[0].channel == "near-field" and (agent := _best_on_first_drop(results)):
+        _focus(results, agent, folder / "focus")
+        captions["focus"] = (
+            f"Where each stream of {agent} goes on drop 0{where}, without path loss. Users are numbered."
+        )
     if first_drop is None and results.scenarios[0].channel == "sector":  # elsewhere users have no known direction
         _beams(results, folder / "beams")
         captions["beams"] = f"Beam patterns on drop 0{where}. Each beam has the colour of its user's numbered line."

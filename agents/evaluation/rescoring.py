@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.evaluation.references import Reference, references_for
 from agents.evaluation.results import Results, load_results
 from agents.evaluation.runner import Study, run_study
 from agents.evaluation.trials import Replay
@@ -98,8 +99,13 @@ def rescore(
     for old, new in zip(olds, study.scenarios, strict=True):
         _require_fit(old, new)
 
+    if source.stack_agents != source.agents:
+        references_for(study.scenarios, source.stack_agents)
+
     def replay(label: str, point: int, drop: int) -> Replay:
         row = source.row(label, drop, point % len(source.scenarios))
+        if label not in source.stack_agents and "error" not in row:
+            return Replay(Reference(label), olds[point], row)
         found = row.get("codes", row.get("phases"))
         return Replay(None if found is None else np.array(found), olds[point], row)
 

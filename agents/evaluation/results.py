@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from agents.evaluation.table import Table, comparison, printable
+from agents.evaluation.table import OTHER_HARDWARE, Table, comparison, printable
 from agents.runs import grids
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.files.storage import read_json, write_csv, write_json
@@ -99,6 +99,15 @@ class Results:
         return tuple(dict.fromkeys(key for row in self.rows for key in row if key.startswith(FIGURE_PREFIX)))
 
     @property
+    def stack_agents(self) -> list[str]:
+        """The labels, without those of the references, which are other hardware."""
+        return [label for label, about in self.settings["agents"].items() if not about.get("other_hardware")]
+
+    def marked(self, agent: str) -> str:
+        """A label as tables and figures show it."""
+        return agent if agent in self.stack_agents else f"{agent} {OTHER_HARDWARE}"
+
+    @property
     def agents(self) -> list[str]:
         """The agents' labels."""
         return list(self.settings["agents"])
@@ -147,13 +156,16 @@ class Results:
         row = self.row(agent, drop, point)
         if "error" in row:
             raise InputError(f"{agent} failed on drop {drop}: {row['error']}")
+        if row["agent"] not in self.stack_agents:
+            raise InputError(f"{agent} is other hardware, and has no codes")
         if "powers" not in row:
             raise InputError(f"the benchmark ships the codes of {agent} for drop 0 only")
         codes = np.array(row["codes"]) if "codes" in row else None
         phases = np.array(row["phases"]) if codes is None else self.scenarios[point].code_phases[codes]
         powers, rates, history = (np.array(row[key]) for key in ("powers", "user_rates", "history"))
         figures = {key.removeprefix(FIGURE_PREFIX): row[key] for key in row if key.startswith(FIGURE_PREFIX)}
-        return Solution(codes, phases, powers, rates, row["objective"], history, figures)
+        precoder = np.tensordot([1, 1j], row["precoder"], 1) if "precoder" in row else None
+        return Solution(codes, phases, powers, rates, row["objective"], history, figures, precoder)
 
     def summary(self) -> list[dict[str, Any]]:
         """For each point and agent: the mean of every figure, its `…_margin`, and the count of failures."""
@@ -187,10 +199,11 @@ class Results:
         bounds = [bound for point in range(len(self.scenarios)) if (bound := self.upper_bound(point)) is not None]
         if not bounds:
             return ""
+        whose = " for the stack" * (self.stack_agents != self.agents)
         low, high = f"{min(bounds):.2f}", f"{max(bounds):.2f}"
         where = f" at {len(bounds)} of {len(self.scenarios)} points" if self.grid else ""
         return (
-            f"Upper bound{where}: {low if low == high else f'{low} to {high}'} bit/s/Hz. These users share one "
+            f"Upper bound{whose}{where}: {low if low == high else f'{low} to {high}'} bit/s/Hz. These users share one "
             "covariance, so no phases can tell them apart, and the best sum rate serves one of them."
         )
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from agents import registry
 from agents.base import MAX_SEED
 from agents.evaluation import contestants, journal
+from agents.evaluation.references import references_for
 from agents.evaluation.results import Results
 from agents.evaluation.trials import Trial, evaluation_problem, run_trial
 from agents.runs import folders, grids
@@ -28,7 +29,9 @@ from sim_env.search.flatness import FLAT
 USUAL_DROPS = 100
 MAX_TRIALS = 10**7
 _FIGURES = [
-    f"{stem}.{kind}" for stem in ("comparison", "sweep", "distribution", "time", "beams") for kind in ("png", "pdf")
+    f"{stem}.{kind}"
+    for stem in ("comparison", "sweep", "distribution", "time", "beams", "focus")
+    for kind in ("png", "pdf")
 ]
 _FILES = (
     "results.json",
@@ -197,6 +200,7 @@ def evaluate(
     scheduler: str | None = None,
     command: str | None = None,
     on_progress: Callable[[int, int], None] | None = None,
+    references: bool = False,
 ) -> Results:
     """Compare agents on the same seeded drops, which training cannot draw, with the same scorer.
 
@@ -216,6 +220,7 @@ def evaluate(
         scheduler: Address of a Dask scheduler to use instead.
         command: The command line, for the record.
         on_progress: Called with the number of finished trials and the number in all.
+        references: Add rows for other hardware: the bare antennas, and an RF chain for each atom.
     """
     study = Study.of(grids.as_scenario(scenario), grid or {}, drops, seed, channels)
     made = contestants.by_label(agents, study.seed)
@@ -223,11 +228,13 @@ def evaluate(
         made = contestants.as_stored(made, folders.stored_settings(Path(out)).get("agents", {}))
     contestants.require_some_point(made, study.scenarios)
     usual = registry.EXPERT if registry.EXPERT in made else next(iter(made))
+    others = references_for(study.scenarios, made) if references else {}
+    described = {label: contestants.describe(agent, study.base, study.scenarios) for label, agent in made.items()}
     return run_study(
         study,
-        {label: contestants.describe(agent, study.base, study.scenarios) for label, agent in made.items()},
-        resolve_name("reference agent", reference or usual, made),
-        lambda label, point, drop: made[label],
+        described | {label: other.description() for label, other in others.items()},
+        resolve_name("reference agent", reference or usual, made | others),
+        lambda label, point, drop: (made | others)[label],
         _trained_on(study, made),
         remarks=contestants.remarks(made),
         out=out,

@@ -13,7 +13,9 @@ from agents.runs.labels import metric_label as metric_label  # its place in rele
 from sim_env.files.storage import FORMAT_VERSION
 from sim_env.solution import FIGURE_PREFIX
 
+OTHER_HARDWARE = "§"
 _LATEX = {
+    OTHER_HARDWARE: r"\S{}",
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*"},  # else the line break before a row takes them
     "\\": r"\textbackslash{}",
@@ -31,7 +33,7 @@ _LATEX = {
 
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _PLAIN_SIZES = (0.1, 1e6)
-_ASCII = {"±": "+-", "†": "*", "‡": "**", "×": "x"}
+_ASCII = {"±": "+-", "†": "*", "‡": "**", OTHER_HARDWARE: "#", "×": "x"}
 
 
 def printable(text: str) -> str:
@@ -89,6 +91,11 @@ def duration(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds:.1f} s" if seconds >= 0.9995 else f"{seconds * 1000:.3g} ms"
 
 
+def _marks(line: dict[str, Any], others: list[str]) -> str:
+    marks = {"†": not line["optimises"], "‡": line["ignores"], OTHER_HARDWARE: line["agent"] in others}
+    return "".join(f" {mark}" for mark, applies in marks.items() if applies)
+
+
 def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: str, errors: dict[str, Any]) -> Table:
     """A row for each line of a summary. `errors` holds the first failed trial of each agent."""
     reference, grid = settings["reference"], dict(settings["grid"])
@@ -108,11 +115,11 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking
     failures = any(line["failed"] for line in lines)
-    rows = []
+    rows, others = [], [label for label, about in settings["agents"].items() if about.get("other_hardware")]
     for line in lines:
         names = [
             *(line[name] for name in grid),
-            line["agent"] + ("" if line["optimises"] else " †") + " ‡" * bool(line["ignores"]),
+            line["agent"] + _marks(line, others),
         ]
         cells = ["" if c[1] == "difference" and line["agent"] == reference else _cell(line, *c[1:]) for c in columns]
         rows.append([*names, *cells, duration(line["seconds"]), *[str(line["failed"])] * failures])
@@ -123,7 +130,11 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
     if not all(line["optimises"] for line in lines):
         notes.append("† does not optimise this objective.")
     if any(line["ignores"] for line in lines):
-        notes.append("‡ was not made or trained for these flaws of the hardware, but is scored with them.")
+        notes.append("‡ was not made or trained for this hardware, its flaws or its band, but is scored with them.")
+    if others:
+        notes.append(
+            f"{OTHER_HARDWARE} is other hardware: antennas with a digital precoder, and no stack or its flaws."
+        )
     if "loss" in lines[0]:
         notes.append(
             "Stored codes are scored at the best powers for the changed system, and times are those of the first "

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.abilities import SYSTEMS
 from agents.base import Agent
 from agents.evaluation.models import Wrapped
 from agents.evaluation.own_agents import fresh_copy, tallies_kept
 from agents.evaluation.playing import Step, play
 from agents.evaluation.randomness import seeded
+from agents.evaluation.references import Reference
 from sim_env.envs.episode import Episode
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
@@ -43,7 +45,7 @@ class Trial(NamedTuple):
 class Replay(NamedTuple):
     """In the place of an agent: what one found earlier, on which scenario, and its stored row."""
 
-    configuration: np.ndarray | None
+    configuration: np.ndarray | Reference | None
     scenario: Scenario
     row: dict[str, Any]
 
@@ -55,23 +57,34 @@ def _stream(seed: int, drop: int, purpose: int) -> np.random.Generator:
 
 def evaluation_problem(scenario: Scenario, seed: int, drop: int, channels: Channels | None = None) -> Problem:
     """The drop that an evaluation with this seed gives to every agent."""
-    return Problem.draw(scenario, _stream(seed, drop, _USERS)) if channels is None else Problem(scenario, channels)
+    users = _stream(seed, drop, _USERS)
+    return Problem.draw(scenario, users) if channels is None else Problem(scenario, channels, fading=users)
+
+
+def _rate_figures(objective: float, rates: np.ndarray, ergodic: np.ndarray) -> dict[str, Any]:
+    return {
+        "objective": objective,
+        "sum_rate": float(rates.sum()),
+        "ergodic_rate": float(ergodic.sum()),
+        "users_served": int((rates > SERVED_RATE).sum()),
+        "worst_rate": float(rates.min()),
+        "jain_index": jain_index(rates),
+    }
 
 
 def _figures(problem: Problem, solution: Solution, fading: np.random.Generator, draws: int) -> dict[str, Any]:
-    rates, bound = solution.user_rates, problem.upper_bound()
-    return (
-        ({} if bound is None or problem.scenario.tracking else {"upper_bound": bound})
-        | {
-            "objective": solution.objective,
-            "sum_rate": solution.sum_rate,
-            "ergodic_rate": float(problem.ergodic_rates(solution, draws, fading).sum()),
-            "users_served": int((rates > SERVED_RATE).sum()),
-            "worst_rate": float(rates.min()),
-            "jain_index": jain_index(rates),
-        }
-        | prefixed(solution.figures)
-    )
+    bound = None if problem.scenario.tracking else problem.upper_bound()
+    figures = _rate_figures(solution.objective, solution.user_rates, problem.ergodic_rates(solution, draws, fading))
+    return ({} if bound is None else {"upper_bound": bound}) | figures | prefixed(solution.figures)
+
+
+def _reference(reference: Reference, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
+    clock = Stopwatch()
+    with clock.running():
+        score = reference.score(problem)
+    ergodic = reference.ergodic_rates(problem, score, fading, ERGODIC_DRAWS)
+    arrays = {"user_rates": score.user_rates.tolist(), "powers": score.powers.tolist()}
+    return _rate_figures(score.objective, score.user_rates, ergodic) | {"seconds": clock.seconds} | arrays
 
 
 def _play(trial: Trial, agent: Any, problem: Problem) -> tuple[list[Step], float]:
@@ -123,16 +136,21 @@ def _replay(replay: Replay, problem: Problem, fading: np.random.Generator) -> di
     old, new, stored = replay.scenario, problem.scenario, replay.row
     if replay.configuration is None:
         return {"error": stored["error"]}
-    solution = problem.score(replay.configuration)
-    row = _figures(problem, solution, fading, ERGODIC_DRAWS) | {"seconds": stored["seconds"]}
+    if isinstance(replay.configuration, Reference):
+        row, unknown = _reference(replay.configuration, problem, fading), []
+    else:
+        solution = problem.score(replay.configuration)
+        row = _figures(problem, solution, fading, ERGODIC_DRAWS) | _arrays(problem, solution, [])
+        present = [*new.flaws, *(name for name in SYSTEMS if getattr(new, name))]
+        unknown = [f for f in present if getattr(old, f) != getattr(new, f) or f in stored.get("ignores", ())]
     figure = "objective" if (old.objective, old.weights) == (new.objective, new.weights) else "sum_rate"
-    unknown = [f for f in new.flaws if getattr(old, f) != getattr(new, f) or f in stored.get("ignores", ())]
-    row |= {"original": stored[figure], "loss": stored[figure] - row[figure]} | _arrays(problem, solution, [])
+    row |= {"seconds": stored["seconds"], "original": stored[figure], "loss": stored[figure] - row[figure]}
     return row | ({"ignores": unknown} if unknown else {})
 
 
 def _arrays(problem: Problem, solution: Solution, history: Any) -> dict[str, Any]:
-    return {
+    precoder = solution.precoder
+    return ({} if precoder is None else {"precoder": [precoder.real.tolist(), precoder.imag.tolist()]}) | {
         "user_rates": solution.user_rates.tolist(),
         "powers": solution.powers.tolist(),
         "positions": None if problem.positions is None else problem.positions.tolist(),
@@ -147,6 +165,8 @@ def _measure(trial: Trial, tallies: list[str]) -> dict[str, Any]:
     fading = _stream(trial.seed, trial.drop, _FADING)
     if isinstance(agent, Replay):
         return _replay(agent, problem, fading)
+    if isinstance(agent, Reference):
+        return _reference(agent, problem, fading)
     given = agent.model if isinstance(agent, Wrapped) else agent
     _warm_up(agent, trial.scenario)
     with seeded(seed, given):

@@ -16,7 +16,7 @@ from agents.policies import POLICY_FILE, policy_from, training_record
 from agents.runs import folders, grids
 from agents.runs.workers import Workers
 from sim_env.envs.code_order import rising
-from sim_env.envs.csi import NO_FORMULAS
+from sim_env.envs.csi import NO_FORMULAS, NO_PRECODER
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
@@ -193,6 +193,8 @@ def train(
 def _require_agreement(training: Training, scenarios: Sequence[Scenario]) -> None:
     if training.policy == "belief" and any(each.has_formula for each in scenarios):
         raise InputError(NO_FORMULAS)
+    if training.policy == "belief" and any(each.precoder or each.bandwidth for each in scenarios):
+        raise InputError(NO_PRECODER)
     sizes = {each.total_atoms for each in scenarios} if training.policy == "atom" else set()
     if len(sizes) > 1 or len({(each.bits is None, each.tracking) for each in scenarios}) > 1:
         raise InputError("the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking")

@@ -86,7 +86,7 @@ class Anneal(Solver):
         effort: Multiplies the number of sweeps, and so the time.
     """
 
-    abilities = Abilities(OBJECTIVES, assumes_rising=True, matrices=1, needs_kernels=True)
+    abilities = Abilities(OBJECTIVES, assumes_rising=True, matrices=1, needs_kernels=True, systems=())
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)

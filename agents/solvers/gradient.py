@@ -52,10 +52,14 @@ def polish(problem: Problem, phases: RealArray, iterations: int) -> RealArray:
     return problem.atoms.nearest(climbed)
 
 
-def _boosted(target: Target, boost: float) -> Aim:
+def _boosted(problem: Problem, target: Target, boost: float) -> Aim:
     """A fixed target, plus a bonus for signal that keeps the beams strong while the nulls form."""
-    signal = target.signal(boost)
-    return lambda _: [target, signal] if boost else [target]
+
+    def aim(wave: Wave) -> list[Target]:
+        held = problem.link.held(target, wave)
+        return [held, held.signal(boost)] if boost else [held]
+
+    return aim
 
 
 def _quantise(problem: Problem, phases: RealArray, aim: Aim, iterations: int) -> np.ndarray:
@@ -74,10 +78,10 @@ def relax(problem: Problem, phases: RealArray, group: IntArray, iterations: int)
     """Climb with continuous phases for a group at equal powers, and return a configuration."""
     target = problem.link.opening_target(group)
     boost = _GROUP_BOOST * (len(group) > 1) if problem.link.selects_users else _FAIR_BOOST
-    phases = ascend(problem, phases, _boosted(target, boost), iterations)
+    phases = ascend(problem, phases, _boosted(problem, target, boost), iterations)
     if not problem.atoms.discrete:
         return polish(problem, phases, iterations)
-    return _quantise(problem, phases, _boosted(target, boost / 2), max(1, iterations // 6))
+    return _quantise(problem, phases, _boosted(problem, target, boost / 2), max(1, iterations // 6))
 
 
 def refine(record: Record, codes: np.ndarray, moves: int) -> None:

@@ -3,17 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from agents.abilities import Abilities
 from agents.base import Record, Solver
 from agents.solvers.admm import admm_layer
+from agents.solvers.surrogate import Surrogate, surrogate_gains, tones_of, transmitter
+from agents.solvers.surrogate import receivers as receivers
+from agents.solvers.surrogate import wmmse_amplitudes as wmmse_amplitudes
 from sim_env.envs.episode import Episode
 from sim_env.errors import require_real, require_whole
-from sim_env.physics.numerics import ComplexArray, RealArray, squared
-from sim_env.physics.sensitivity import Wave, code_steps, log_gradient, reach_of
+from sim_env.physics import precoding
+from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.physics.sensitivity import Wave, code_steps
 from sim_env.problem import Problem
-from sim_env.search import guidance
 
 CONTINUATION = (*[0.01] * 12, *np.geomspace(0.1, 1e4, 10), *[np.inf] * 8)
 """The expert's cap on the best user's SNR at each outer iteration."""
@@ -42,44 +44,6 @@ LONE_LESSON = Lesson((0.01, 0.01), (0.6, 0.06), (2.5, 0.08))
 _CARRY_FADING = 0.87
 
 
-def receivers(problem: Problem, gains: RealArray, powers: RealArray, cap: float) -> tuple[RealArray, RealArray]:
-    """For each user, the factor that makes `R_k x_k` into `ρ_k R_k^½ u_k`, and `ρ_k ‖u_k‖²`.
-
-    Args:
-        cap: The noise is inflated until the best user's SNR is at most this.
-    """
-    signal = np.diag(gains) * powers
-    disturbance = (gains - np.diag(np.diag(gains))) @ powers + max(problem.link.noise, signal.max() / cap)
-    receive = problem.link.weights * np.sqrt(powers) / disturbance
-    return receive, problem.link.weights * signal / disturbance / (signal + disturbance)
-
-
-def surrogate_gains(problem: Problem, wave: Wave, powers: RealArray, cap: float, steps: ComplexArray) -> RealArray:
-    """How far `φ^H B φ - 2 Re(d^H φ)` falls when one `φ_n` is multiplied by `1 + step`, for steps (L, N, count)."""
-    stack, channels, fast = problem.stack, problem.channels, guidance.fast_channels(problem)
-    receive, error_weight = receivers(problem, wave.gains, powers, cap)
-    weights = error_weight[:, None] * powers
-    slopes = channels.row_weights((np.diag(receive * np.sqrt(powers)) - weights).T)
-    linear = log_gradient(stack, channels, wave, slopes)
-    reach = reach_of(stack, fast, wave.phasors)[fast.owner]
-    diagonal = np.einsum("ki,kln,lin->ln", weights * fast.scale[:, None], reach, squared(wave.fields))
-    return 2 * (linear[..., None] * steps).real - diagonal[..., None] * squared(steps)
-
-
-def wmmse_amplitudes(pull: RealArray, price: RealArray, budget: float) -> RealArray:
-    """`p_k = pull_k / (μ + price_k)`, with the least μ ≥ 0 that keeps `Σ p_k²` within the budget."""
-    length = np.linalg.norm(pull / pull.max()) * pull.max() / np.sqrt(budget) if pull.any() else 1.0
-    pull, price = pull / length, np.maximum(price / length, 1e-150)  # now μ lies in [0, 1]
-
-    def excess(multiplier: float) -> float:
-        return float(np.linalg.norm(pull / (multiplier + price))) ** 2 / budget - 1
-
-    return pull / (
-        price
-        + (0.0 if excess(0.0) <= 0 else scipy.optimize.brentq(excess, 0, 1.001, xtol=1e-30, rtol=1e-10, disp=False))
-    )
-
-
 class PlainWmmseAdmm(Solver):
     """Algorithm 1 with its misprints mended and nothing added. It starts at equal powers.
 
@@ -106,39 +70,33 @@ class PlainWmmseAdmm(Solver):
         return admm_layer(quadratic, linear, start, levels, penalty)
 
     def iterate(
-        self, problem: Problem, wave: Wave, powers: RealArray, cap: float, hold: bool = False
-    ) -> tuple[np.ndarray, RealArray]:
+        self, problem: Problem, wave: Wave, powers: np.ndarray, cap: float, hold: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """One outer iteration: u and ρ, then the powers (unless `hold`), then each layer in turn.
 
         Args:
+            powers: Or, if the scenario has one, the precoder. The new one is then returned in their place.
             cap: The noise is inflated until the best user's SNR is at most this.
         """
-        channels, stack, gains = problem.channels, problem.stack, wave.gains
-        penalty = LOW_SNR_PENALTY if hold or cap <= 1 else self.penalty
-        receive, error_weight = receivers(problem, gains, powers, cap)
-        amplitudes = (
-            np.sqrt(powers)
-            if hold
-            else wmmse_amplitudes(receive * np.diag(gains), error_weight @ gains, problem.link.budget)
-        )
-        row_weight = channels.row_weights(error_weight)[:, None]
-        row_receive = channels.row_weights(np.diag(receive)) * wave.responses
-        cascades = dict(stack.backward(channels.factor, wave.phasors))
-        phasors = wave.phasors.copy()
-        arriving = stack.feed * amplitudes[:, None]
-        for layer in range(stack.layers):
-            behind = cascades[layer].conj()
-            quadratic = (behind.T @ (row_weight * cascades[layer])) * (arriving.conj().T @ arriving)
-            linear = (arriving.conj() * (row_receive @ behind)).sum(axis=0)
-            phasors[layer] = self.solve_layer(quadratic, linear, phasors[layer], problem.atoms.levels or 0, penalty)
-            if layer < len(stack.gaps):
-                arriving = stack.gaps[layer].across(arriving * phasors[layer])
-        return problem.atoms.nearest(np.angle(phasors)), amplitudes**2
+        penalty, levels = LOW_SNR_PENALTY if hold or cap <= 1 else self.penalty, problem.atoms.levels or 0
+        if powers.ndim == 2:
+            directions, powers = precoding.split(powers)
+            wave = problem.trace(wave.phasors, directions=directions)
+        tones = [Surrogate(tone, each, powers, cap) for tone, each in tones_of(problem, wave)]
+        sent = tones[0].sent if hold else transmitter(problem, tones)
+        phasors, layers = wave.phasors.copy(), [tone.layers(sent) for tone in tones]
+        for layer in range(len(phasors)):
+            terms = [each.send(phasors[layer - 1] if layer else None) for each in layers]
+            quadratic, linear = (sum(rest, first) for first, *rest in zip(*terms, strict=True))
+            phasors[layer] = self.solve_layer(quadratic, linear, phasors[layer], levels, penalty)
+        return problem.atoms.nearest(np.angle(phasors)), sent if sent.ndim == 2 else sent**2
 
     def run(self, record: Record, wave: Wave, caps: tuple[float, ...]) -> None:
         """One outer iteration for each cap on the best user's SNR, from equal powers."""
         problem = record.problem
         powers = problem.link.everyone.powers
+        if isinstance(wave, precoding.PrecodedWave):
+            powers = wave.directions.T * np.sqrt(powers)
         for cap in caps:
             configuration, powers = self.iterate(problem, wave, powers, cap)
             wave = record.offer(configuration).wave
@@ -174,17 +132,15 @@ class WmmseAdmm(PlainWmmseAdmm):
         the continuation, the noise is inflated at first.
         """
         assert episode.shortlist is not None
-        problem, score = episode.problem, episode.score
-        if self._stands_in(problem):
-            problem = problem.for_sum_rate()
-            score = problem.evaluate(episode.configuration)
+        problem = self._stand_in(episode.problem)
+        score = episode.score if problem is episode.problem else problem.evaluate(episode.configuration)
         wave, guide = score.wave, problem.link.guide(score, episode.shortlist)
         lesson = LONE_LESSON if np.count_nonzero(guide.powers) == 1 else GROUP_LESSON
         cap, share, carry = lesson.at(episode.steps / episode.scenario.episode_steps)
         if (levels := problem.atoms.levels) is None:
             return self.iterate(problem, wave, guide.powers, cap, hold=True)[0]
         steps = code_steps(problem.atoms.responses)[episode.configuration, 1:]
-        gains = surrogate_gains(problem, wave, guide.powers, cap, steps)
+        gains = np.sum([surrogate_gains(*tone, guide.powers, cap, steps) for tone in tones_of(problem, wave)], axis=0)
         gains += carry * self._unfollowed(episode, (gains[..., 0] - gains[..., -1]) / 2)[..., None] * steps.imag
         moving = gains.max(axis=2) >= np.quantile(gains.max(axis=2), 1 - share)
         return (episode.configuration + moving * (1 + gains.argmax(axis=2))) % levels

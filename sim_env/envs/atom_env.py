@@ -16,7 +16,7 @@ from sim_env.envs.spec import SimSpec, time_limit
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
 from sim_env.problem import Problem
-from sim_env.search.cursor import Cursor
+from sim_env.search.cursor import Cursor, PlainCursor
 
 ATOM_ENV_ID = "SIM-Downlink-Atom-v0"
 USUAL_SWEEPS = 8
@@ -106,7 +106,8 @@ class AtomEnv(gym.Env[np.ndarray, int]):
         self.whole.begin(seed, options)
         self._steps, self._np_random_seed = 0, self.whole._np_random_seed
         with self._one_thread:
-            self._cursor = Cursor(self.episode.problem, self.episode.configuration)
+            kind = PlainCursor if self.scenario.precoder or self.scenario.bandwidth else Cursor
+            self._cursor = kind(self.episode.problem, self.episode.configuration)
         return self._observe(), self.episode.info()
 
     def _observe(self) -> np.ndarray:

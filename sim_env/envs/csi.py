@@ -19,6 +19,7 @@ NO_FORMULAS = (
     "the belief agents read the objective from the observation, which holds sum-rate, proportional-fair or max-min "
     "only; message-passing serves any"
 )
+NO_PRECODER = "the belief agents build their model from the observation, which shows no precoder and no band"
 _ONE_WATT_DBM = 30
 _DESCRIBED: weakref.WeakKeyDictionary[Problem, dict[str, np.ndarray]] = weakref.WeakKeyDictionary()
 
@@ -28,7 +29,7 @@ def sizes(scenario: Scenario) -> dict[str, int]:
     users, atoms = scenario.users, scenario.atom_count
     return {
         "csi": 2 * scenario.receivers * min(scenario.csi_rank or atoms, atoms) * atoms,
-        "feed": 2 * users * atoms,
+        "feed": 2 * scenario.antenna_count * atoms,
         "coupling": 2 * atoms * (atoms * scenario.stack.gaps if scenario.stack else 1),
         "code_responses": 2 * (scenario.levels or 1),
         "weights": users,
@@ -104,6 +105,8 @@ def problem_of(seen: dict[str, np.ndarray]) -> Problem:
         raise InputError("this agent reads the statistical CSI: make the env with csi=True")
     scenario = _scenario(seen)
     users, atoms = scenario.users, scenario.atom_count
+    if len(seen["feed"]) != 2 * users * atoms:
+        raise InputError(NO_PRECODER)
     factors = np.ascontiguousarray(seen["csi"], np.float32).view(np.complex64).reshape(users, -1, atoms)
     ranks = np.maximum(factors.any(axis=2).sum(axis=1), 1)
     blocks = [factor[:rank].astype(complex) for factor, rank in zip(factors, ranks, strict=True)]

@@ -13,6 +13,7 @@ from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
 from sim_env.problem import Problem, Solution
 from sim_env.scenario import Scenario
+from sim_env.scorer import precoder_of
 from sim_env.search import guidance
 from sim_env.solution import prefixed
 
@@ -64,11 +65,11 @@ class Episode:
             given = options["problem"]
             if not isinstance(given, Problem):
                 raise InputError(f"the reset option 'problem' must be a Problem, got {type(given).__name__}")
-            problem = Problem(scenario, given.channels, given.positions)
+            problem = Problem(scenario, given.channels, given.positions, fading=rng)
         elif options:
-            problem = Problem(scenario, options.get("covariances"), options.get("positions"))
+            problem = Problem(scenario, options.get("covariances"), options.get("positions"), fading=rng)
         elif drops is not None:
-            problem = Problem(scenario, drops[int(rng.integers(len(drops)))])
+            problem = Problem(scenario, drops[int(rng.integers(len(drops)))], fading=rng)
         else:
             problem = Problem.draw(scenario, rng)
         return cls(problem, rng)
@@ -114,10 +115,11 @@ class Episode:
 
     def info(self) -> dict[str, Any]:
         """The env's `info`, in new arrays."""
-        return {
+        info = {
             "sum_rate": sum(self.score.user_rates.tolist()),
             "user_rates": self.score.user_rates.copy(),
             "powers": self.score.powers.copy(),
             "objective": self.score.objective,
             "switches": self.switches,
         } | prefixed(self.problem.link.figures(self.score))
+        return info | {"precoder": precoder_of(self.score)} if self.scenario.precoder else info

@@ -82,8 +82,9 @@ def observe(
     observation = (
         {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
     )
-    observation["gains"] = np.empty(wave.gains.size, np.float32)
-    _fill_log_snr(wave.gains.ravel(), problem.link.budget / problem.link.noise, observation["gains"])
+    gains = wave.gains.mean(axis=0) if problem.tones else wave.gains
+    observation["gains"] = np.empty(gains.size, np.float32)
+    _fill_log_snr(gains.ravel(), problem.link.budget / problem.link.noise, observation["gains"])
     observation["powers"] = (score.powers / problem.link.budget).astype(np.float32)
     observation["time_left"] = np.array([time_left], np.float32)
     if problem.scenario.tracking:

@@ -1,6 +1,7 @@
 """Pictures of a solution: each layer's phases, the beam pattern with the users, and each user's rate."""
 
 import math
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -8,14 +9,46 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from sim_env.physics.numerics import RealArray
-from sim_env.physics.scattering import steering
-from sim_env.problem import SERVED_RATE, Problem, Solution
+from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.physics.scattering import spherical, steering
+from sim_env.problem import SERVED_RATE, Problem, Solution, fed_stack
 from sim_env.scenario import Scenario
 
 AZIMUTHS_DEG = np.linspace(-90, 90, 361)
-_FLOOR_DB = -60
+_FLOOR_DB, _FOCUS_FLOOR_DB = -60, -40
+_FOCUS_MARGIN, _FOCUS_DISTANCES = 2.0, 80
 _LINES = ("-", "--", "-.", ":")
+
+
+def _output(problem: Problem, solution: Solution) -> ComplexArray:
+    """Each stream's field at the carrier."""
+    return fed_stack(problem.stack, solution).forward(problem.phasors_of(solution))[-1]
+
+
+def served_streams(solution: Solution) -> list[int]:
+    """Those that are worth drawing."""
+    return np.flatnonzero((solution.user_rates > SERVED_RATE) | (solution.powers == solution.powers.max())).tolist()
+
+
+def draw_focus(axes: Axes, problem: Problem, solution: Solution, stream: int) -> Any:
+    """One stream's power over azimuth and distance, without path loss, and a mark for each receiver."""
+    s, places = problem.scenario, problem.positions
+    assert places is not None
+    distances = np.geomspace(places[:, 0].min() / _FOCUS_MARGIN, places[:, 0].max() * _FOCUS_MARGIN, _FOCUS_DISTANCES)
+    field, azimuths = _output(problem, solution)[stream].conj(), np.radians(AZIMUTHS_DEG)
+    rows = ((np.full(len(azimuths), -math.atan(s.height_m / each)), each / s.wavelength_m) for each in distances)
+    power = abs(np.array([spherical(s.grid, s.atom_pitch, azimuths, *row) @ field for row in rows])) ** 2
+    decibels = 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
+    mesh = axes.pcolormesh(AZIMUTHS_DEG, distances, decibels, vmin=_FOCUS_FLOOR_DB, vmax=0, rasterized=True)
+    for user, (distance, azimuth) in enumerate(places):
+        axes.plot(azimuth, distance, "o", color="red", markerfacecolor="none")
+        name = str(user) if user < s.users else "L"
+        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
+        axes.annotate(name, (azimuth, distance), (7, 0), textcoords="offset points", va="center", bbox=box)
+    axes.grid(False)
+    axes.set(yscale="log", xlabel="Azimuth (degrees)", ylabel="Distance (m)")
+    axes.set_title(f"To user {stream}: {solution.user_rates[stream]:.2f} bit/s/Hz", fontsize=9)
+    return mesh
 
 
 def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
@@ -23,8 +56,7 @@ def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
     s = problem.scenario
     elevation = -math.atan(2 * s.height_m / (s.min_distance_m + s.max_distance_m))
     rays = steering(s.grid, s.atom_pitch, np.radians(AZIMUTHS_DEG), np.full(len(AZIMUTHS_DEG), elevation))
-    output = problem.stack.forward(problem.phasors_of(solution))[-1]
-    power = abs(output @ rays.conj().T) ** 2 * solution.powers[:, None]
+    power = abs(_output(problem, solution) @ rays.conj().T) ** 2 * solution.powers[:, None]
     return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
 
 
@@ -47,10 +79,10 @@ def _mark(axes: Axes, azimuth: float, height: float, user: int | None) -> None:
 def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
     """The served users' beams. On the sector channel, a mark shows each user's and listener's azimuth."""
     pattern = beam_pattern(problem, solution)
-    served = np.flatnonzero((solution.user_rates > SERVED_RATE) | (solution.powers == solution.powers.max()))
+    served = served_streams(solution)
     for index, user in enumerate(served):
         axes.plot(AZIMUTHS_DEG, pattern[user], _LINES[index % 4], color=f"C{user}", label=f"to user {user}")
-    if problem.positions is not None and problem.scenario.channel == "sector":
+    if problem.positions is not None and problem.scenario.has_directions:
         for rank, user in enumerate(np.argsort(problem.positions[:, 1])):
             _mark(axes, problem.positions[user, 1], 3 + 4 * (rank % 2), user if user < problem.scenario.users else None)
     elif problem.positions is not None:
@@ -77,7 +109,10 @@ def picture(problem: Problem, solution: Solution) -> np.ndarray:
         panel.set_title(f"Layer {layer}", fontsize=9 if rows == 1 else 6)
     top.colorbar(image, ax=panels.tolist(), label="Phase (degrees)", ticks=range(0, 361, 90), aspect=12)
     beams, rates = bottom.subplots(1, 2, width_ratios=(2, 1))
-    draw_beams(beams, problem, solution)
+    if scenario.channel == "near-field" and problem.positions is not None:
+        draw_focus(beams, problem, solution, int(solution.user_rates.argmax()))
+    else:
+        draw_beams(beams, problem, solution)
     users = np.arange(scenario.users)
     rates.bar(users, solution.user_rates, color=[f"C{user}" for user in users])
     rates.set(xlabel="User", ylabel="Rate (bit/s/Hz)", xticks=users[:: math.ceil(len(users) / 10)])

@@ -24,6 +24,7 @@ from sim_env.files.drops import (
     snr_range,
 )
 from sim_env.files.formats.variables import MAX_ENTRIES, OCTAVE, UNMARKED, Variable
+from sim_env.pairs import OWN_CHANNELS, require_pairs
 from sim_env.physics.channels import Channels
 from sim_env.scenario import Scenario
 
@@ -162,8 +163,7 @@ def _drop(read: reading.Reading, pick: tuple[int, Any], order: np.ndarray, conju
 
 def drops_for(scenario: Scenario, source: ChannelSource | Mapping[str, Any]) -> Sequence[Channels]:
     """Drops that fit the scenario, from what `load_channels` takes or returns, or what an `EnvSpec` has stored."""
-    if scenario.speed_mps:
-        raise InputError("moving users need positions, which own channels lack; set speed_mps=0 to use them")
+    require_pairs(scenario, OWN_CHANNELS)
     given = from_json(source) if isinstance(source, Mapping) else source
     if not (isinstance(given, list | tuple) and given and all(isinstance(drop, Channels) for drop in given)):
         return load_channels(given, scenario)

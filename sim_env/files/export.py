@@ -30,7 +30,8 @@ def export_solution(
 
     Args:
         conjugate: Write for tools that delay by `exp(-j2πd)`, where we delay by `exp(+j2πd)`: each phase θ
-            becomes -θ. Evenly spaced codes follow their phases. Those of a measured table stay as they are.
+            becomes -θ, and a precoder is conjugated. Evenly spaced codes follow their phases.
+            Those of a measured table stay as they are.
     """
     path = Path(file)
     suffix = path.suffix.lower()
@@ -50,6 +51,7 @@ def export_solution(
         "gains_db": _gains_db(solution, scenario),
         "delay_sign": delay_sign,
         "powers": solution.powers,
+        **({} if solution.precoder is None else {"precoder": solution.precoder}),
         "user_rates": solution.user_rates,
         "sum_rate": solution.sum_rate,
         "objective": solution.objective,
@@ -61,11 +63,13 @@ def export_solution(
         np.savez(buffer, **arrays, settings=json.dumps(settings))
     else:  # MATLAB rounds every sum that has an integer type in it, so numbers are doubles
         struct = {k: v if isinstance(v, str) else np.array([] if v is None else v, float) for k, v in named.items()}
-        scipy.io.savemat(buffer, {**{key: np.array(value, float) for key, value in arrays.items()}, "settings": struct})
+        scipy.io.savemat(buffer, {key: 1.0 * np.array(value) for key, value in arrays.items()} | {"settings": struct})
     return write_atomically(path, buffer.getvalue())
 
 
 def _conjugated(solution: Solution, scenario: Scenario) -> Solution:
+    if solution.precoder is not None:
+        solution = dataclasses.replace(solution, precoder=solution.precoder.conj())
     if solution.codes is None:
         return dataclasses.replace(solution, phases=-solution.phases)
     codes = -solution.codes % len(scenario.code_phases) if atoms_of(scenario).table is None else solution.codes
@@ -77,7 +81,7 @@ def _gains_db(solution: Solution, scenario: Scenario) -> np.ndarray:
 
 
 def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """One table, whose `record` column says whether a row is an atom, a user, a result or a setting."""
+    """One table, whose `record` column says whether a row is an atom, a user, a result or the like."""
     rows: list[dict[str, Any]] = []
     for (layer, atom), phase in np.ndenumerate(solution.phases):
         row, column = divmod(atom, scenario.grid[1])
@@ -87,6 +91,8 @@ def _rows(solution: Solution, scenario: Scenario, settings: dict[str, Any]) -> l
             rows[-1]["gain_db"] = scenario.code_gains_db[code]
     for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
         rows.append(dict(record="user", user=user, power_w=power, rate_bps_hz=rate))
+    for (antenna, user), weight in np.ndenumerate(np.zeros((0, 0)) if solution.precoder is None else solution.precoder):
+        rows.append(dict(record="precoder", user=user, antenna=antenna, real=weight.real, imag=weight.imag))
     outcome = {"objective": solution.objective, **prefixed(solution.figures)} if scenario.has_formula else {}
     rows += [dict(record="result", name=name, value=value) for name, value in outcome.items()]
     return rows + [dict(record="setting", name=k, value="none" if v is None else v) for k, v in settings.items()]

@@ -16,7 +16,17 @@ from sim_env.objectives.naming import from_file
 from sim_env.scenario import SETTINGS, Scenario
 
 MAX_SCENARIO_BYTES = 2**20
-_OPTIONAL = ("bits", "weights", "csi_rank", "code_gains_db", "code_phases_deg", "stack")
+_OPTIONAL = (
+    "bits",
+    "weights",
+    "csi_rank",
+    "code_gains_db",
+    "code_phases_deg",
+    "stack",
+    "precoder",
+    "antennas",
+    "carrier_ghz",
+)
 """TOML has no null, so these may be the string "none"."""
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 

@@ -3,7 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+import types
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,12 @@ class Channels:
         factor: All blocks, one under the other, shape (rows, N). Rows of a block are orthogonal.
         bounds: Block b is `factor[bounds[b]:bounds[b + 1]]`.
         means: `E[h_k]`, shape (K, N), or None for Rayleigh fading. It is part of `R_k` too.
+        estimated: Whether they describe one fade, which has been drawn already.
+        tones: Under a band, the channels at each subcarrier by its frequency over the carrier's.
     """
+
+    estimated = False
+    tones: "Mapping[float, Channels]" = types.MappingProxyType({})
 
     def __init__(
         self, blocks: Sequence[ComplexArray], owner: IntArray, scale: RealArray, means: ComplexArray | None = None
@@ -153,6 +159,13 @@ class Channels:
             rank = max(1, np.count_nonzero(energy > tolerance * energy[0]))
             blocks.append(self.block(index)[:rank].astype(dtype))
         return Channels(blocks, owner, self.scale[chosen])
+
+    def of_users(self, users: IntArray) -> "Channels":
+        """All that is known of some users."""
+        result = self.truncated(0, complex, users)
+        result.means, result.estimated = None if self.means is None else self.means[users], self.estimated
+        result.tones = {frequency: tone.of_users(users) for frequency, tone in self.tones.items()}
+        return result
 
     def responses(self, output: ComplexArray) -> ComplexArray:
         """`F x_i` for each stream's output field (K, N), shape (K, rows)."""

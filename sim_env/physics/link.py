@@ -97,6 +97,10 @@ class Link:
         """A smooth `equal_target`, for a search that has no codes yet."""
         return self.equal_target(group)._replace(kind=PROPORTIONAL_FAIR)
 
+    def held(self, target: Target, wave: Wave) -> Target:
+        """What a climb for a fixed target follows at a wave."""
+        return target
+
     def target(self, score: Score) -> Target:
         """The objective at a score's powers."""
         return Target(self.kind, self.weights, score.powers, self.noise)
@@ -144,6 +148,16 @@ class SumRate(Link):
     def guide(self, score: Score, group: IntArray) -> Target:
         """The group shares the power equally."""
         return self.equal_target(group)._replace(weights=self._relative_weights)
+
+
+class PrecodedSumRate(SumRate):
+    """The sum rate behind a precoder. Its directions suit the users whom it serves, so searches follow that choice."""
+
+    def held(self, target: Target, wave: Wave) -> Target:
+        return target._replace(powers=self.score(wave).powers)
+
+    def guide(self, score: Score, group: IntArray) -> Target:
+        return self.target(score)._replace(weights=self._relative_weights)
 
 
 class MaxMin(Link):

@@ -114,6 +114,9 @@ class Exact:
     def held(self, stack: Stack, channels: Channels, phasors: ComplexArray, streams: IntArray) -> RealArray:
         return np.zeros((len(channels.bounds) - 1, len(streams)))
 
+    def mean_forms(self, stack: Stack, channels: Channels, wave: Wave, ideal: ComplexArray) -> ComplexArray:
+        return ideal
+
     def outputs(self, stack: Stack, phasors: ComplexArray, rng: np.random.Generator, count: int) -> ComplexArray:
         return stack.outputs(phasors[None])
 
@@ -151,6 +154,13 @@ class PhaseErrors(Exact):
         fields = stack.forward(phasors)[:, streams]
         by_block = diffuse_energy(stack, channels, phasors, fields, self.coherence, exact=False)
         return by_block / max(self.coherent_share(stack), 1e-100)
+
+    def mean_forms(self, stack: Stack, channels: Channels, wave: Wave, ideal: ComplexArray) -> ComplexArray:
+        """`precoding.block_forms` to first order in the errors, from the `ideal` ones and the antennas' wave."""
+        fields = wave.fields.swapaxes(0, 1).reshape(wave.fields.shape[1], -1)
+        reach = reach_of(stack, channels, wave.phasors).reshape(len(ideal), 1, -1)
+        diffuse = scattered_once(stack.layers, self.coherence) * (reach * fields.conj()) @ fields.T
+        return self.coherent_share(stack) * ideal + diffuse
 
     def outputs(self, stack: Stack, phasors: ComplexArray, rng: np.random.Generator, count: int) -> ComplexArray:
         """The output fields under this many draws of the errors, shape (count, K, N)."""

@@ -152,6 +152,53 @@ def sum_rate_shares(snr: RealArray, weights: RealArray) -> RealArray:
     return best
 
 
+@kernel(allocates=False)
+def _climb_band(
+    snr: RealArray,
+    weights: RealArray,
+    starts: RealArray,
+    steps: int,
+    tolerance: float,
+    work: RealArray,
+    values: RealArray,
+) -> None:
+    """`climb` from each start for the sum rate over the subcarriers (S, K, K), whose claims and prices add up."""
+    for row, shares in enumerate(starts):
+        for _ in range(steps):
+            noise_price, total, settled = 0.0, 0.0, True
+            for user in range(len(shares)):
+                work[2, user] = work[3, user] = 0.0
+            for tone in snr:
+                noise_price += _fill_claims(SUM_RATE, tone, weights, shares, work)
+                for user in range(len(shares)):
+                    work[2, user] += work[0, user]
+                    work[3, user] += work[1, user]
+            for user in range(len(shares) if noise_price else 0):
+                claim = work[2, user] if work[2, user] >= _NEGLIGIBLE_CLAIM * noise_price else 0.0
+                work[2, user] = claim / (work[3, user] + noise_price)
+                total += work[2, user]
+            for user in range(len(shares) if total else 0):
+                settled &= abs(work[2, user] / total - shares[user]) <= tolerance * shares[user]
+                shares[user] = work[2, user] / total
+            if settled:
+                break
+        values[row] = 0.0
+        for tone in snr:
+            values[row] += _sum_rate(tone, weights, shares)
+
+
+def band_shares(snr: RealArray, weights: RealArray) -> RealArray:
+    """`sum_rate_shares` for a stack of subcarriers, which all get the same shares."""
+    users, typical = len(weights), np.exp(np.log(snr + _NEGLIGIBLE_SNR).mean(axis=0))
+    starts, work = np.zeros((2 * users, users)), np.empty((4, users))
+    count = _paired_starts(typical, weights, starts, _shrinking_starts(typical, weights, starts, work[0]), work[1])
+    starts, values = np.vstack([np.eye(users), starts[:count]]), np.empty(users + count)
+    _climb_band(snr, weights, starts, _ROUGH_STEPS, _ROUGH_TOLERANCE, work, values)
+    best = starts[values.argmax(), None]
+    _climb_band(snr, weights, best, _FINE_STEPS, _FINE_TOLERANCE, work, values)
+    return best[0]
+
+
 def proportional_fair_shares(snr: RealArray, weights: RealArray, kind: int = PROPORTIONAL_FAIR) -> RealArray:
     """Shares for `Σ ln rate`, or for another `kind` that is concave in the log powers. One climb finds its maximum."""
     reached = snr.diagonal() > _NEGLIGIBLE_SNR

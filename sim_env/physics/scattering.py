@@ -1,4 +1,4 @@
-"""The built-in channel models: isotropic scattering, and a narrow spread around each user."""
+"""The built-in channel models: isotropic scattering, and a narrow spread around each user, far or near."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 from sim_env.errors import InputError
 from sim_env.physics.channels import Channels, eigen_factor, sample_factor
 from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices, frozen
-from sim_env.physics.stack import offset_lengths
+from sim_env.physics.stack import atom_positions, offset_lengths
 from sim_env.physics.toeplitz import block_toeplitz
 
 MAX_STEERING_ENTRIES = 2**26
@@ -32,6 +32,18 @@ def steering(grid: tuple[int, int], pitch: float, azimuth: RealArray, elevation:
     across = np.exp(1j * np.outer(np.sin(azimuth) * np.cos(elevation), x))
     upward = np.exp(1j * np.outer(np.sin(elevation), y))
     return (upward[:, :, None] * across[:, None, :]).reshape(len(across), -1)
+
+
+def spherical(
+    grid: tuple[int, int], pitch: float, azimuth: RealArray, elevation: RealArray, distance: RealArray | float
+) -> ComplexArray:
+    """`s_n = exp(-j2π(d_n - d))` from points at these angles, d wavelengths from the centre. Shape (points, N)."""
+    x, y = atom_positions(grid, pitch).T
+    d, along = np.reshape(distance, (-1, 1)), np.outer(np.sin(azimuth) * np.cos(elevation), x)
+    excess = (
+        x**2 + y**2 - 2 * d * (along + np.outer(np.sin(elevation), y))
+    )  # d_n² - d², which keeps its digits far away
+    return np.exp(-2j * np.pi * excess / (np.sqrt(np.maximum(d**2 + excess, 0)) + d))
 
 
 def _normal_rule(frequency: float) -> tuple[RealArray, RealArray]:
@@ -78,6 +90,7 @@ def sector(
     elevations: RealArray,
     spread: float,
     rician_factor: float = 0.0,
+    distances: RealArray | None = None,
 ) -> Channels:
     """`R_k = β_k (κ s s^H + E[s s^H]) / (1 + κ)`, with Gaussian angles around each user.
 
@@ -86,14 +99,21 @@ def sector(
         azimuths, elevations: Direction of each user in radians, shape (K,).
         spread: Standard deviation of both angles in radians.
         rician_factor: κ, line-of-sight power over scattered power.
+        distances: Of each user in wavelengths, for spherical waves. Without them the waves are plane.
     """
+
+    def waves(azimuth: RealArray, elevation: RealArray, users: int | slice) -> ComplexArray:
+        if distances is None:
+            return steering(grid, pitch, azimuth, elevation)
+        return spherical(grid, pitch, azimuth, elevation, distances[users])
+
     azimuth_offsets, elevation_offsets, weights = _angle_rule(grid, pitch, spread)
     amplitudes = np.sqrt(weights / (1 + rician_factor))[:, None]
-    direct = math.sqrt(rician_factor / (1 + rician_factor)) * steering(grid, pitch, azimuths, elevations)
+    direct = math.sqrt(rician_factor / (1 + rician_factor)) * waves(azimuths, elevations, slice(None))
     blocks = []
     with SmallMatrices(math.prod(grid)):
-        for azimuth, elevation, line in zip(azimuths, elevations, direct, strict=True):
-            rays = amplitudes * steering(grid, pitch, azimuth + azimuth_offsets, elevation + elevation_offsets)
+        for user, (azimuth, elevation, line) in enumerate(zip(azimuths, elevations, direct, strict=True)):
+            rays = amplitudes * waves(azimuth + azimuth_offsets, elevation + elevation_offsets, user)
             blocks.append(sample_factor(np.vstack([rays, line])))
     means = np.sqrt(path_gains)[:, None] * direct if rician_factor else None
     return Channels(blocks, np.arange(len(blocks)), path_gains, means)

@@ -1,5 +1,6 @@
 """The way from the antennas through the layers."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -57,12 +58,13 @@ class Stack:
         method: Method | None = None,
         propagation: str = RAYLEIGH_SOMMERFELD,
         own: OwnStack | None = None,
+        antenna_pitch: float = ANTENNA_PITCH,
     ) -> None:
         self._pitch = pitch
         amplitude = 10 ** (-loss_db / 20)
         if own is None:
             geometry = thickness / layers, pitch, atom_size
-            antenna_x = (np.arange(antennas) - (antennas - 1) / 2) * ANTENNA_PITCH
+            antenna_x = (np.arange(antennas) - (antennas - 1) / 2) * antenna_pitch
             x, y = atom_positions(grid, pitch).T
             offsets = np.hypot(x - antenna_x[:, None], y)
             feed = coupling(propagation, offsets, *geometry, from_antenna=True)
@@ -102,6 +104,12 @@ class Stack:
         decades = abs(np.log10(norms)).mean() * (layers - 1) + (0 if toeplitz else abs(np.log10(abs(feed).max())))
         self.fast_dtype: type = np.complex64 if decades < _SINGLE_PRECISION_DECADES else np.complex128
 
+    def fed(self, directions: ComplexArray) -> "Stack":
+        """The same layers, with a feed for each stream that leaves the antennas along a row of `directions`."""
+        stack = copy.copy(self)
+        stack._feed = directions @ self._feed
+        return stack
+
     @property
     def positions(self) -> RealArray:
         """`atom_positions` of a layer."""
@@ -109,7 +117,7 @@ class Stack:
 
     @property
     def feed(self) -> ComplexArray:
-        """`W1` transposed, shape (K, N)."""
+        """`W1` transposed, shape (antennas, N)."""
         return self._feed.copy()
 
     @property

@@ -47,6 +47,33 @@ def _fill_gains(
                 )
 
 
+class PlainCursor:
+    """`Cursor` by a whole evaluation after each move, where a move changes the precoder or many subcarriers."""
+
+    def __init__(self, problem: Scorer, codes: IntArray) -> None:
+        self.problem, self._place = problem, 0
+        self._look(codes)
+        self.typical_change = float(abs(self._views[..., [1, -1]]).mean())
+
+    def _look(self, codes: IntArray) -> None:
+        problem = self.problem
+        self.codes, self.score = codes, problem.evaluate(codes)
+        guide = problem.link.guide(self.score, guidance.groups(problem)[0])
+        self._views = guidance.code_changes(problem, codes, self.score.wave, [guide, guide.signal()])
+
+    def changes(self) -> RealArray:
+        return self._views.reshape(2, self.codes.size, -1)[:, self._place].astype(float)
+
+    def advance(self, shift: int) -> None:
+        if shift:
+            codes = self.codes.copy()
+            codes.flat[self._place] = (codes.flat[self._place] + shift) % self._views.shape[-1]
+            self._look(codes)
+        self._place = (self._place + 1) % self.codes.size
+        if not self._place:
+            self.typical_change = float(abs(self._views[..., [1, -1]]).mean())
+
+
 class Cursor:
     """Points at one atom after another, and knows what each shift of its code would do for the shortlist.
 

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_env.physics.channels import Channels
-from sim_env.physics.numerics import IntArray, RealArray
+from sim_env.physics.numerics import ComplexArray, IntArray, RealArray
 from sim_env.physics.rates import best_gains
 from sim_env.physics.stack import Stack
 
 REFERENCE_ATOMS = 196
 """Atoms in the default stack, to which sizes are relative."""
 _BEAM_WIDTH = 10
+_PRECODED_RESIDUE = 0.1
 _SAME_USER = 0.999  # an overlap above which no phases tell two users apart
 
 
@@ -105,9 +106,13 @@ class GroupGuess:
         self.size = stack.layers * stack.atoms / REFERENCE_ATOMS
         self.scattered = stack.layers * (1 - coherence) / stack.atoms
         self.overlap = overlaps(channels)
-        self.crosstalk = _normalised(abs(stack.feed @ stack.feed.conj().T)) ** 2
-        feed_energy = (abs(stack.feed) ** 2).sum(axis=1)
-        self.alone = snr * best_gains(stack, channels) * feed_energy / feed_energy.max()
+        self.crosstalk, feed_energy, strongest = self._feeds(stack.feed)
+        self.alone = snr * best_gains(stack, channels) * feed_energy / strongest
+
+    def _feeds(self, feed: ComplexArray) -> tuple[RealArray, RealArray, float]:
+        """The crosstalk, the energy that each stream brings to the first layer, and the strongest antenna's."""
+        energy = (abs(feed) ** 2).sum(axis=1)
+        return _normalised(abs(feed @ feed.conj().T)) ** 2, energy, energy.max()
 
     def _leaks(self, overlap: RealArray, rule: GroupRule) -> RealArray:
         """What no phases keep from one receiver, over the signal of another."""
@@ -153,6 +158,21 @@ class GroupGuess:
     def groups(self, rule: GroupRule) -> list[IntArray]:
         """The users of each `ranked` group."""
         return [members.nonzero()[0] for members in self.ranked(rule)[0]]
+
+
+class PrecodedGuess(GroupGuess):
+    """Behind a precoder, streams mix the antennas freely, and it removes most of what the codes leave."""
+
+    def _feeds(self, feed: ComplexArray) -> tuple[RealArray, RealArray, float]:
+        users, self._antennas = len(self.weights), len(feed)
+        best = np.full(users, np.linalg.norm(feed, 2) ** 2)
+        return np.zeros((users, users)), best, (abs(feed) ** 2).sum(axis=1).max()
+
+    def _residue(self, rule: GroupRule) -> float:
+        return _PRECODED_RESIDUE * super()._residue(rule)
+
+    def values(self, members: RealArray, rule: GroupRule) -> RealArray:
+        return super().values(members, rule) * (members.sum(axis=1) <= self._antennas)
 
 
 def rank_groups(stack: Stack, channels: Channels, weights: RealArray, snr: float, levels: int | None) -> list[IntArray]:

@@ -1,8 +1,9 @@
 """What a search follows: how targets respond to each atom, and the groups that are worth serving."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import CHANGE_TOLERANCE, Wave
 from sim_env.scorer import Scorer
 from sim_env.search.formula_grouping import FormulaGuess
-from sim_env.search.grouping import SHORTLIST, GroupGuess
+from sim_env.search.grouping import SHORTLIST, GroupGuess, PrecodedGuess
 
 Value = TypeVar("Value")
 
@@ -40,13 +41,14 @@ def fast_channels(problem: Scorer) -> Channels:
 @_once
 def group_guess(problem: Scorer) -> GroupGuess:
     """What the covariances show about which users suit each other."""
-    stack, atoms, link = problem.stack, problem.atoms, problem.link
+    stack, atoms, link = problem.stack, problem.atoms, getattr(problem.link, "narrow", problem.link)
     snr = link.budget / link.noise * atoms.errors.coherent_share(stack) * atoms.mean_gain**stack.layers
     hardware = snr, atoms.useful_levels, atoms.errors.coherence
     with SmallMatrices(stack.atoms):
         if isinstance(link, FormulaLink):
             return FormulaGuess(link, stack, fast_channels(problem), *hardware)
-        return GroupGuess(stack, fast_channels(problem), link.weights, *hardware)
+        kind = PrecodedGuess if problem.scenario.precoder else GroupGuess
+        return kind(stack, fast_channels(problem), link.weights, *hardware)
 
 
 @_once
@@ -57,13 +59,30 @@ def groups(problem: Scorer) -> list[IntArray]:
 
 def code_changes(problem: Scorer, codes: IntArray, wave: Wave, targets: Sequence[Target]) -> RealArray:
     """Each target's change when one code rises by a shift, shape (targets, L, N, levels)."""
+    if problem.tones:
+        return _band_changes(problem, codes, wave, targets)
     stack, atoms = problem.stack, problem.atoms
     how = len(atoms.responses), atoms.steps(codes), atoms.errors.coherent_share(stack)
     return problem.link.code_changes(stack, fast_channels(problem), wave, targets, *how)
 
 
+def _band_changes(problem: Scorer, codes: IntArray, wave: Any, targets: Sequence[Any]) -> RealArray:
+    terms = [target.terms() for target in targets]
+    flat, tones = list(itertools.chain(*terms)), zip(problem.tones, wave.tones, strict=True)
+    mean: Any = sum(code_changes(tone, codes, each, flat) for tone, each in tones) / len(problem.tones)
+    parts = np.split(mean, np.cumsum(list(map(len, terms)))[:-1])
+    return np.array([target.change(wave.gains, part) for target, part in zip(targets, parts, strict=True)], np.float32)
+
+
+def _band_gradient(problem: Scorer, wave: Any, targets: Sequence[Any]) -> ComplexArray:
+    tangents, tones = [target.tangent(wave.gains) for target in targets], zip(problem.tones, wave.tones, strict=True)
+    return np.mean([log_gradient(tone, each, tangents) for tone, each in tones], axis=0)
+
+
 def log_gradient(problem: Scorer, wave: Wave, targets: Sequence[Target]) -> ComplexArray:
     """`φ ∂/∂φ` of the targets' sum for each atom's response φ. Phase errors count to first order."""
+    if problem.tones:
+        return _band_gradient(problem, wave, targets)
     system = problem.stack, problem.channels, wave, sensitivity.row_slopes(problem.channels, wave, targets)
     return problem.atoms.errors.log_gradient(*system, sensitivity.log_gradient(*system))
 

@@ -3,16 +3,20 @@
 import concurrent.futures
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from agents.solvers.message_passing import tuning
+from agents.solvers.message_passing.band import BandBeliefs
 from agents.solvers.message_passing.formula import FormulaBeliefs
 from agents.solvers.message_passing.light import LightBeliefs
+from agents.solvers.message_passing.precoded import PrecodedBeliefs
 from agents.solvers.message_passing.tuning import Schedule
 from sim_env.physics.numerics import SMALL_MATRIX, ComplexArray, SmallMatrices, blas_threads
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
+from sim_env.scenario import Scenario
 
 ROW_TOLERANCE = 1e-4
 """Rows below this share of a user's strongest eigenvalue are dropped. It grows with the root of a stack's size."""
@@ -24,19 +28,24 @@ AIMING_START = 0.45
 """After this share of a run for everyone, it adapts its slopes and powers at every second refresh."""
 
 
+def _variant(scenario: Scenario) -> Any:
+    if scenario.bandwidth:
+        return BandBeliefs
+    return FormulaBeliefs if scenario.has_formula else PrecodedBeliefs if scenario.precoder else LightBeliefs
+
+
 def _run(
     problem: Problem, targets: Sequence[Target], start: ComplexArray, schedule: Schedule, iterations: int, cost: float
 ) -> np.ndarray:
     tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
-    kind = FormulaBeliefs if problem.scenario.has_formula else LightBeliefs
-    beliefs = kind(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
+    beliefs = _variant(problem.scenario)(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):
-        progress = done / max(1, iterations - wait)
+        beliefs.progress = progress = done / max(1, iterations - wait)
         if beliefs.doubt < SETTLED_DOUBT and progress > 0.5:
             break
-        if not problem.link.selects_users and progress > AIMING_START and index % 2:
+        if not (problem.link.selects_users or problem.tones) and progress > AIMING_START and index % 2:
             beliefs.adapt()
         controls = schedule.at(min(progress, 1.0), cost)
         for step in range(min(wait, iterations - done)):

@@ -4,7 +4,7 @@ A gain with a negative slope is a leak, whose tolerance is one over that slope, 
 taken as if the leaks had already fallen to the share κ. At today's leaks, a weak user would be given up early.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,24 +21,60 @@ HOPE, FIRMNESS = 0.4, 1.5
 """Factors on the schedule's κ and β, found on training drops."""
 
 
+def receivers_that_count(targets: Sequence[Any]) -> IntArray:
+    """For each `FormulaTarget`, its users and those that it has a slope in. Others fill the rows to one length."""
+    counts = np.array([target.link.typical_slopes(target.powers).any(axis=1) for target in targets])
+    counts[:, : len(targets[0].powers)] |= np.array([target.powers > 0 for target in targets])
+    return np.argsort(~counts, axis=1, kind="stable")[:, : counts.sum(axis=1).max()]
+
+
+class Wishes:
+    """What an objective's slopes ask of each energy, shape (runs, ..., S, H).
+
+    Args:
+        log_slopes: From the energies to the slopes in their logarithms.
+        leaking: Which of them count as leaks at first. By default those whose slope is negative then.
+    """
+
+    def __init__(self, log_slopes: Callable[[RealArray], RealArray], leaking: np.ndarray | None = None) -> None:
+        self._log_slopes, self._leaking = log_slopes, leaking
+        self._wanted: RealArray | None = None
+
+    def slopes(self, energies: RealArray) -> RealArray:
+        """Scaled so that the pulls on a stream add up to 1 on average, or else the pushes, if those are more."""
+        slopes = self._log_slopes(energies)
+        each = tuple(range(1, slopes.ndim))
+        size = np.maximum(slopes.clip(0).sum(each, keepdims=True), -slopes.clip(None, 0).sum(each, keepdims=True))
+        return slopes * (slopes.shape[-2] / np.where(size > 0, size, 1))
+
+    def renewed(self, energies: RealArray, controls: Controls) -> tuple[RealArray, RealArray]:
+        """`α c` and τ. Each is 0 where the other applies."""
+        leaking = self.slopes(energies) < 0 if self._leaking is None else self._leaking
+        hoped = np.where(leaking, HOPE * controls.leak_share * energies, energies)
+        slopes = self.slopes(hoped)
+        wanted = np.array([slopes.clip(0), (-slopes).clip(0) / hoped])
+        self._wanted = wanted if self._wanted is None else self._wanted + SLOPE_STEP * (wanted - self._wanted)
+        pull, pressure = self._wanted
+        self._leaking = pressure * hoped > pull
+        tolerance = self._leaking / (FIRMNESS * controls.precision * pressure + TINY)
+        return controls.signal * pull * ~self._leaking, tolerance
+
+
 class FormulaBeliefs(LightBeliefs):
     """A run for each `FormulaTarget`. Streams are fed at one watt each, and the powers act through the slopes."""
 
     def _listening(self, targets: Sequence[Any]) -> IntArray:
-        self._link: FormulaLink = targets[0].link
-        counts = np.array([self._link.typical_slopes(target.powers).any(axis=1) for target in targets])
-        counts[:, : len(targets[0].powers)] |= np.array([target.powers > 0 for target in targets])
-        return np.argsort(~counts, axis=1, kind="stable")[:, : counts.sum(axis=1).max()]
+        return receivers_that_count(targets)
 
     def aim_at(self, targets: Sequence[Any]) -> None:
         """Hold these powers. Moving them to the best ones during a run gained nothing, at twice the time."""
+        self._link: FormulaLink = targets[0].link
         self._powers = np.array([target.powers for target in targets])
         self._aim(*np.ones((2, *self.served.shape)))
         log_budget = np.log(self._link.budget)
         self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
         self._entries = np.arange(len(targets))[:, None, None], self.heard[:, None], self.served[..., None]
-        self._leaking = self._link.harmful[self._entries[1:]]
-        self._wanted: RealArray | None = None
+        self._wanted = Wishes(self._log_slopes, self._link.harmful[self._entries[1:]])
 
     def _gains_of(self, energies: RealArray) -> RealArray:
         """From energies (runs, S, H) to the gains that the formula takes."""
@@ -47,10 +83,7 @@ class FormulaBeliefs(LightBeliefs):
         return gains
 
     def _log_slopes(self, energies: RealArray) -> RealArray:
-        """Scaled so that the pulls on a stream add up to 1 on average, or else the pushes, if those are more."""
-        slopes = self._link.formula.log_slopes(self._gains_of(energies), self._powers, WIDE)[self._entries]
-        size = np.maximum(slopes.clip(0).sum(axis=(1, 2)), -slopes.clip(None, 0).sum(axis=(1, 2)))
-        return slopes * (slopes.shape[1] / np.where(size > 0, size, 1))[:, None, None]
+        return self._link.formula.log_slopes(self._gains_of(energies), self._powers, WIDE)[self._entries]
 
     def _measure(self) -> RealArray:
         """The energy of each stream at each receiver, with what phase errors scatter. Shape (runs, S, H)."""
@@ -67,14 +100,7 @@ class FormulaBeliefs(LightBeliefs):
     def _wishes(self, controls: Controls) -> tuple[RealArray, RealArray]:
         energies = self._measure()
         if runs := self._scattering_runs():
-            weights = controls.diffuse_pull * controls.signal * (-self._log_slopes(energies)).clip(0) / energies
+            weights = controls.diffuse_pull * controls.signal * (-self._wanted.slopes(energies)).clip(0) / energies
             for run in runs:
                 self._shun_scatter(run, self._rows[:-1, run], weights[run][:, self._owner])
-        hoped = np.where(self._leaking, HOPE * controls.leak_share * energies, energies)
-        slopes = self._log_slopes(hoped)
-        wanted = np.array([slopes.clip(0), (-slopes).clip(0) / hoped])
-        self._wanted = wanted if self._wanted is None else self._wanted + SLOPE_STEP * (wanted - self._wanted)
-        pull, pressure = self._wanted
-        self._leaking = pressure * hoped > pull
-        tolerance = self._leaking / (FIRMNESS * controls.precision * pressure + TINY)
-        return controls.signal * pull * ~self._leaking, tolerance
+        return self._wanted.renewed(energies, controls)

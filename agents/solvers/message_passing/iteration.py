@@ -26,6 +26,7 @@ from sim_env.physics.phase_errors import diffuse_gradient
 from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import ideal_responses
 from sim_env.problem import Problem
+from sim_env.scorer import Scorer
 from sim_env.search import guidance
 
 CONTINUOUS_LEVELS = 64
@@ -36,14 +37,14 @@ LOG_NOISE_RANGE = (-27.0, 27.0)
 
 def group_target(problem: Problem, group: IntArray) -> Target:
     """A group at equal powers, with each user's slope `c_k = w_k SNR_k / (1 + SNR_k)` scaled to a mean of 1."""
-    if problem.scenario.has_formula:  # which gives the slopes anew as a run goes on
-        return problem.link.equal_target(group)
+    if problem.scenario.has_formula or problem.tones:  # which give the slopes anew as a run goes on
+        return problem.link.opening_target(group)
     snr = guidance.group_guess(problem).alone / len(group) ** 2
     slopes = problem.link.weights * snr / (1 + snr)
     return problem.link.equal_target(group)._replace(weights=slopes / (slopes[group].mean() or 1.0))
 
 
-def strong_rows(problem: Problem, user: int, tolerance: float, most: int) -> ComplexArray:
+def strong_rows(problem: Scorer, user: int, tolerance: float, most: int) -> ComplexArray:
     """The rows of a user's factor above a share of its top eigenvalue, which is scaled to 1."""
     channels, block = problem.channels, problem.channels.owner[user]
     energy = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
@@ -61,7 +62,10 @@ class Iteration(abc.ABC):
 
     Attributes:
         doubt: The mean variance, which falls from about 1 to 0 as the beliefs harden.
+        progress: The share of the run that is done. The caller keeps it.
     """
+
+    progress = 0.0
 
     def __init__(self, problem: Problem, served: IntArray, mean: ComplexArray, heard: IntArray | None = None) -> None:
         self.problem, self.served, (layers, atoms) = problem, served, problem.shape
@@ -90,21 +94,28 @@ class Iteration(abc.ABC):
         """Take on the served users' slopes `c_k` and powers. Feed and noise are scaled to a feed of 1."""
         problem, stack, served = self.problem, self.problem.stack, self.served
         self._slopes = np.maximum(slopes, LEAST_VARIANCE)
-        feed = stack.feed[served] * np.sqrt(powers[..., None])
+        feed = self._feed() * np.sqrt(powers[..., None])
         fed = squared(feed).sum(axis=(-2, -1))[..., None] / served.shape[-1]
         self._arriving[0] = feed / np.sqrt(fed)[..., None]
         layer_gain = stack.norm**2 * float(squared(problem.atoms.responses).max()) * problem.atoms.errors.coherence
         self._log_noise = np.log(problem.link.noise / fed) - stack.layers * math.log(layer_gain)
         self._log_noise = self._log_noise - np.log(problem.channels.strongest[self.heard] + 1e-300)
 
+    def _feed(self) -> ComplexArray:
+        """What each stream brings to the first layer at one watt."""
+        return self.problem.stack.feed[self.served]
+
     def step(self, controls: Any, refresh: bool = True) -> None:
         """One iteration. The first must refresh."""
         stack, (mean, variance, phasors) = self.problem.stack, self._layers
         self._log_weakening = distributions.normalise(mean, stack.norm, self._layer_gains, phasors)
-        stack.forward_into(*self._pass)
+        self._forward()
         self._move_fields(controls, refresh)
         distributions.fill_moments(self.fields, self._codes, self._sums)
         self.doubt = distributions.fill_means(self._sums, mean, variance)
+
+    def _forward(self) -> None:
+        self.problem.stack.forward_into(*self._pass)
 
     @abc.abstractmethod
     def _move_fields(self, controls: Any, refresh: bool) -> None:

@@ -43,6 +43,12 @@ class Controls(NamedTuple):
     anchor: float = 0.0
     """The field that draws each atom to its starting code, where switches cost."""
 
+    @property
+    def field_shares(self) -> RealArray:
+        """What `update_fields` takes."""
+        step = self.field_step
+        return np.array([step, step * self.onsager, 1 - step + step * self.memory], np.float32)
+
 
 class LightBeliefs(Iteration):
     """A run for each target. All must serve the same number of users.
@@ -106,8 +112,7 @@ class LightBeliefs(Iteration):
 
     def _refresh(self, controls: Controls) -> None:
         """Step 2, and all else that stays until the next refresh."""
-        step, (runs, streams) = controls.field_step, self.served.shape
-        self._shares = np.array([step, step * controls.onsager, 1 - step + step * controls.memory], np.float32)
+        self._shares, (runs, streams) = controls.field_shares, self.served.shape
         np.multiply(self.start, controls.anchor, out=self._prior)
         if self.heard.shape[1] > 1:
             self.problem.stack.backward_into(self._phasors, self._rows)

@@ -40,7 +40,7 @@ class Budget(NamedTuple):
     polish_iterations: int = 300
     """Of L-BFGS, for continuous phases."""
     single_moves: int = 40
-    """At most, in the finish for a formula."""
+    """At most, in the finish where the annealer does not serve."""
     following: int = 72
     fresh: int = 240
     challengers: int = 3
@@ -77,7 +77,7 @@ class MessagePassing(Solver):
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Race the groups, or under a fair objective serve everyone. Then finish the best."""
         problem = record.problem
-        budget = self._scaled(problem, BUDGET.iterations if problem.link.has_kernels else BUDGET.formula_iterations)
+        budget = self._scaled(problem, BUDGET.formula_iterations if problem.scenario.has_formula else BUDGET.iterations)
         if warm:
             record.offer(self._follow_on(record, 0.0))
         if problem.link.selects_users:
