@@ -6,6 +6,7 @@ Benchmarks measure against this, and tests hold the fast paths to it.
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import scipy.special
 
 from agents.solvers import admm, wmmse
@@ -159,3 +160,26 @@ class SumRateFormula(Objective):
         received = gains * powers[..., None, :]
         signal = np.diagonal(received, axis1=-2, axis2=-1)
         return np.log2(1 + signal / (1 + received.sum(axis=-1) - signal)).sum(axis=-1)
+
+
+def many_start_precoder(forms: np.ndarray, starts: int, rng: np.random.Generator) -> float:
+    """The best sum rate that L-BFGS finds over all precoders of unit power, for `forms[k] = Q_k P / σ²`."""
+    users, antennas = forms.shape[:2]
+
+    def loss(numbers: np.ndarray) -> tuple[float, np.ndarray]:
+        precoder = numbers.view(complex).reshape(antennas, users)
+        images, power, others = forms @ precoder, numbers @ numbers, 1 - np.eye(users)
+        received = (precoder.conj() * images).sum(axis=1).real
+        total, disturbance = received.sum(axis=1) + power, (received * others).sum(axis=1) + power
+        slopes = 1 / total[:, None] - others / disturbance[:, None]
+        gradient = (slopes[:, None] * images).sum(axis=0) + (1 / total - 1 / disturbance).sum() * precoder
+        return -np.log2(total / disturbance).sum(), -2 / np.log(2) * gradient.ravel().view(float)
+
+    def start() -> np.ndarray:
+        sizes = np.where(rng.random(users) < 0.5, 1, 1e-4)  # so that starts serve different users
+        return (rng.standard_normal((antennas, 2 * users)).view(complex) * sizes).ravel().view(float)
+
+    options = {"maxiter": 3000, "ftol": 1e-12, "maxcor": 30}
+    return -min(
+        scipy.optimize.minimize(loss, start(), jac=True, method="L-BFGS-B", options=options).fun for _ in range(starts)
+    )

@@ -19,7 +19,6 @@ from sim_env.physics.stack import Stack
 REFERENCE_ATOMS = 196
 """Atoms in the default stack, to which sizes are relative."""
 _BEAM_WIDTH = 10
-_PRECODED_RESIDUE = 0.1
 _SAME_USER = 0.999  # an overlap above which no phases tell two users apart
 
 
@@ -161,15 +160,12 @@ class GroupGuess:
 
 
 class PrecodedGuess(GroupGuess):
-    """Behind a precoder, streams mix the antennas freely, and it removes most of what the codes leave."""
+    """Behind a precoder, streams mix the antennas freely, and a group has no more users than there are antennas."""
 
     def _feeds(self, feed: ComplexArray) -> tuple[RealArray, RealArray, float]:
         users, self._antennas = len(self.weights), len(feed)
         best = np.full(users, np.linalg.norm(feed, 2) ** 2)
         return np.zeros((users, users)), best, (abs(feed) ** 2).sum(axis=1).max()
-
-    def _residue(self, rule: GroupRule) -> float:
-        return _PRECODED_RESIDUE * super()._residue(rule)
 
     def values(self, members: RealArray, rule: GroupRule) -> RealArray:
         return super().values(members, rule) * (members.sum(axis=1) <= self._antennas)

@@ -42,7 +42,7 @@ def _run(
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):
-        beliefs.progress = progress = done / max(1, iterations - wait)
+        progress = done / max(1, iterations - wait)
         if beliefs.doubt < SETTLED_DOUBT and progress > 0.5:
             break
         if not (problem.link.selects_users or problem.tones) and progress > AIMING_START and index % 2:

@@ -62,10 +62,7 @@ class Iteration(abc.ABC):
 
     Attributes:
         doubt: The mean variance, which falls from about 1 to 0 as the beliefs harden.
-        progress: The share of the run that is done. The caller keeps it.
     """
-
-    progress = 0.0
 
     def __init__(self, problem: Problem, served: IntArray, mean: ComplexArray, heard: IntArray | None = None) -> None:
         self.problem, self.served, (layers, atoms) = problem, served, problem.shape

@@ -1,4 +1,9 @@
-"""The light iteration behind a digital precoder, which moves with the beliefs. Solving the two in turn gives less."""
+"""The light iteration behind a digital precoder, which moves with the beliefs.
+
+The streams' directions are one more layer, in front of the first. They get the same message `α g - J^H s` as the
+atoms do, and take a share of Newton's step on it, against the stiffness `α c I + J^H C J`. Moving them towards the
+scorer's eigenvectors instead would cancel leaks that the undecided atoms can cancel at no cost, and gives 2 bits less.
+"""
 
 from collections.abc import Sequence
 
@@ -10,10 +15,9 @@ from sim_env.physics.numerics import ComplexArray
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 
-TURN_WAIT, TURN_STEP, TURN_SPAN = 4, 0.2, (0.1, 0.9)
-"""Every so many iterations, within this part of a run, the directions go this share of the way to the best ones."""
-HOPE = 0.1
-"""The dual powers are taken as if the leaks had fallen to this share."""
+NEWTON_SHARE, FIRMNESS = 0.25, 2.0
+"""That share, and a factor on the schedule's β. Both were found on training drops."""
+_LEAST_STIFFNESS = 1e-9  # of the greatest, so that the matrix can be inverted
 
 
 class PrecodedBeliefs(LightBeliefs):
@@ -25,46 +29,29 @@ class PrecodedBeliefs(LightBeliefs):
         self._directions = np.tile(leading[np.arange(streams) % len(leading)], (len(targets), 1, 1))
         super().__init__(problem, targets, mean, row_tolerance)
         self._antennas = np.empty((len(self._arriving), len(targets), *feed.shape), np.complex64)
-        self._antennas[0], self._steps = feed / np.linalg.norm(feed, 2), 0
+        self._antennas[0] = feed / np.linalg.norm(feed, 2)
 
     def _feed(self) -> ComplexArray:
         return self._directions @ self.problem.stack.feed
 
-    def step(self, controls: Controls, refresh: bool = True) -> None:
-        super().step(controls, refresh)
-        self._steps += 1
-        if not self._steps % TURN_WAIT and TURN_SPAN[0] <= self.progress <= TURN_SPAN[1]:
-            self._turn()
-
-    def _turn(self) -> None:
-        """One step of the power iteration towards each stream's generalised eigenvector."""
-        (runs, streams, antennas), today = self._directions.shape, self._directions[..., None]
+    def _refresh(self, controls: Controls) -> None:
+        self.aim_at(self.targets)  # the directions have changed what reaches the first layer
+        self._forward()
+        super()._refresh(controls._replace(precision=FIRMNESS * controls.precision))
         self.problem.stack.forward_into(self._phasors, self._antennas)
-        seen = (self._antennas[-1].view(np.float32) @ self._to_rows).view(np.complex64).astype(complex)
-        seen = seen.reshape(runs, antennas, streams, -1).swapaxes(1, 2)
-        forms, others = seen.conj() @ seen.swapaxes(2, 3), 1 - np.eye(streams)
-        fed = self._antennas[0, 0].T @ today
-        noise = self._noise * (abs(fed) ** 2).sum(axis=(1, 2, 3))[:, None] / streams
-        leaks = ((abs(self._directions[:, None] @ seen) ** 2).sum(axis=3) * others).sum(axis=2)
-        duals = self._slopes / (HOPE * leaks + noise)
-        against = ((others * duals[:, None]) @ forms.reshape(runs, streams, -1)).reshape(forms.shape)
-        floor = (duals * noise).mean(axis=1)[:, None, None, None] + _CONDITION * abs(against).max(
-            axis=(2, 3), keepdims=True
-        )
-        best = np.linalg.solve(against + floor * np.eye(antennas), forms @ today)[..., 0]
-        self._directions = _unit(
-            (1 - TURN_STEP) * self._directions + TURN_STEP * _unit(best * _facing(best, self._directions))
-        )
-        self.aim_at(self.targets)
+        fed = np.linalg.norm(self._directions @ self._antennas[0], axis=2, keepdims=True)
+        self._amplitudes = np.linalg.norm(self._arriving[0], axis=2, keepdims=True) / (fed + TINY)
+        seen = (self._antennas[-1].view(np.float32) @ self._to_rows).view(np.complex64)
+        paths = self._amplitudes[..., None] * seen[:, None]
+        stiffness = (paths.conj() * self._response[0, :, :, None] / controls.damping) @ paths.swapaxes(2, 3)
+        pull = controls.signal * self._slopes + _LEAST_STIFFNESS * abs(stiffness).max(axis=(2, 3))
+        self._newton = NEWTON_SHARE * np.linalg.inv(stiffness + pull[..., None, None] * np.eye(seen.shape[1]))
 
-
-_CONDITION = 1e-12
-
-
-def _unit(rows: ComplexArray) -> ComplexArray:
-    return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + TINY**4)
-
-
-def _facing(rows: ComplexArray, others: ComplexArray) -> ComplexArray:
-    """The phase that brings each row nearest to the other."""
-    return np.exp(1j * np.angle((rows.conj() * others).sum(axis=-1, keepdims=True)))
+    def _move_fields(self, controls: Controls, refresh: bool) -> None:
+        super()._move_fields(controls, refresh)
+        directions, feed = self._directions, self._antennas[0, 0]
+        message = self._amplitudes * ((self._behind[0] * self._phasors[:, :1]) @ feed.T).conj()
+        message -= directions * (directions.conj() * message).sum(axis=2, keepdims=True).real  # their length is fixed
+        directions += (self._newton @ message[..., None])[..., 0]
+        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        self._arriving[0] = self._amplitudes * directions @ feed

@@ -22,8 +22,8 @@ class Budget(NamedTuple):
     """How the time is spent at an effort of 1, at the default size. All were found on training drops."""
 
     iterations: int = 4400
-    formula_iterations: int = 9000
-    """For a formula, whose finish is short."""
+    long_iterations: int = 9000
+    """For a formula or a precoder, whose finish is short."""
     size_power: float = 0.1
     """In a larger stack, every count of iterations falls with this power of its number of atoms."""
     least_size: float = 0.5
@@ -77,7 +77,8 @@ class MessagePassing(Solver):
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Race the groups, or under a fair objective serve everyone. Then finish the best."""
         problem = record.problem
-        budget = self._scaled(problem, BUDGET.formula_iterations if problem.scenario.has_formula else BUDGET.iterations)
+        long = problem.scenario.has_formula or problem.scenario.precoder
+        budget = self._scaled(problem, BUDGET.long_iterations if long else BUDGET.iterations)
         if warm:
             record.offer(self._follow_on(record, 0.0))
         if problem.link.selects_users:
