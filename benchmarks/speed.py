@@ -51,6 +51,12 @@ def stepper(env_id: str = "SIM-Downlink-v0", **settings: Any) -> Callable[[], An
     return lambda: env.step(next(actions))
 
 
+def solver(scenario: Scenario) -> Callable[[], Any]:
+    """Solves eight drops by `message-passing`."""
+    problems = [Problem.draw(scenario, seed) for seed in range(8)]
+    return lambda: [agents.make("message-passing", 0).solve(problem) for problem in problems]
+
+
 def step() -> None:
     """One env step, in units of one plain evaluation of the sum rate."""
     for channel in CHANNELS:
@@ -94,17 +100,25 @@ def flaws() -> None:
 def formulas() -> None:
     """A step and a solve under each objective that is a formula, over those of the built-in sum rate. 3 users."""
     plain = Scenario(channel="sector", users=3)
-
-    def solver(objective: Any) -> Callable[[], Any]:
-        problems = [Problem.draw(plain.replace(objective=objective), seed) for seed in range(8)]
-        return lambda: [agents.make("message-passing", 0).solve(problem) for problem in problems]
-
     for objective in (SumRateFormula, *SHIPPED):
-        pair = "sum-rate", objective
-        steps = fastest(*(stepper(scenario=plain.replace(objective=each)) for each in pair), calls=50, rounds=9)
+        pair = plain, plain.replace(objective=objective)
+        steps = fastest(*(stepper(scenario=each) for each in pair), calls=50, rounds=9)
         solves = fastest(*map(solver, pair), rounds=2)
         name = getattr(objective, "__name__", objective)
         print(f"{name}: {steps[1] / steps[0]:.1f} built-in steps, {solves[1] / solves[0]:.1f} built-in solves")
+
+
+def systems() -> None:
+    """A step and a solve with a precoder and over a band, in those without, on sector."""
+    cases: list[dict[str, Any]] = [{}, {"precoder": "digital"}, {"knowledge": "instantaneous"}]
+    cases += [{"bandwidth": 0.1, "subcarriers": count} for count in (2, 8, 32)]
+    scenarios = [Scenario(channel="sector", **case) for case in cases]
+    steps = fastest(*(stepper(scenario=scenario) for scenario in scenarios), calls=50, rounds=9)
+    bare = fastest(*(stepper(scenario=scenario, sensitivity=False) for scenario in scenarios), calls=50, rounds=9)
+    solves = fastest(*map(solver, scenarios), rounds=2)
+    for index, case in list(enumerate(cases))[1:]:
+        step, alone, solve = (f"{times[index] / times[0]:.1f}" for times in (steps, bare, solves))
+        print(f"{case}: a step {step} times, {alone} without sensitivities, and a solve {solve} times")
 
 
 def solvers() -> None:
@@ -275,7 +289,7 @@ def workers() -> None:
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(memory, step, flaws, formulas, anneal, solvers, growth, threads, release_solver, release_steps),
+        *(memory, step, flaws, formulas, systems, anneal, solvers, growth, threads, release_solver, release_steps),
         *(sdr, scaling, products, training, workers),
     )
 }
