@@ -15,12 +15,10 @@ import numpy as np
 
 import agents
 from agents.evaluation.figures import plot_estimates
-from agents.evaluation.trials import evaluation_problem
 from agents.runs.drawing import drawing, legend
 from benchmarks.plain import SumRateFormula
 from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.objectives.shipped import SHIPPED
-from sim_env.physics.channels import Channels
 from sim_env.scenario import COUPLED_AMPLITUDE_DB
 from sim_env.search import guidance
 
@@ -52,7 +50,13 @@ HARD: dict[str, dict[str, Any]] = {
     "max-min, small": {"objective": "max-min", **SMALL},
 }
 """Where nulls cannot be deep, and message passing has the least to gain."""
-HARD_DROPS, UNKNOWN_SHARE = 60, 0.01
+HARD_DROPS = 60
+SYSTEMS = {
+    "perfect CSI": (Scenario(knowledge="instantaneous"), 100),
+    "estimated CSI": (Scenario(knowledge="instantaneous", estimation_error=0.01), 100),
+    "precoder": (SECTOR.replace(precoder="digital"), 100),
+    "band": (SECTOR.replace(bandwidth=0.1, subcarriers=8), 30),
+}
 STOCK_STEPS = 30_000
 
 
@@ -77,6 +81,12 @@ def paired(results: agents.Results, agent: str, other: str) -> str:
     return f"{agent} {ours:.2f}, {other} {theirs:.2f}: {gain:+.2f} ± {margin:.2f}, in {times} ms"
 
 
+def joined(first: agents.Results, second: agents.Results) -> agents.Results:
+    """Both evaluations' agents in one, to pair them drop by drop."""
+    described = first.settings["agents"] | second.settings["agents"]
+    return agents.Results(first.settings | {"agents": described}, None, {}, first.rows + second.rows)
+
+
 def efforts() -> None:
     """Rate against time for every agent over a range of efforts."""
     labels = {name: [f"{name}:{option}={value}" for value in values] for name, (option, values) in EFFORTS.items()}
@@ -92,22 +102,11 @@ def efforts() -> None:
     print(results)
 
 
-def nearly_known(drop: int) -> Channels:
-    """The paper's channel with one fade known, all but `UNKNOWN_SHARE` of its power."""
-    problem, rng = evaluation_problem(Scenario(), 0, drop), np.random.default_rng(drop)
-    roots = map(problem.channels.scattering_root, range(problem.scenario.users))
-    fades = np.array([rng.standard_normal(2 * len(root)).view(complex) @ root.conj() / 2**0.5 for root in roots])
-    known = fades[:, :, None] * fades[:, None].conj()
-    return Channels.from_covariances((1 - UNKNOWN_SHARE) * known + UNKNOWN_SHARE * problem.covariances)
-
-
 def rivals() -> None:
     """`message-passing` against `anneal`, where it is weakest."""
     pair = ["message-passing", "anneal"]
     for index, (name, settings) in enumerate(HARD.items()):
         print(f"{name}:", paired(run(f"rivals/{index}", pair, SECTOR.replace(**settings), HARD_DROPS), *pair))
-    channels = [nearly_known(drop) for drop in range(HARD_DROPS)]
-    print("nearly known:", paired(run("rivals/known", pair, Scenario(), HARD_DROPS, channels=channels), *pair))
 
 
 def objectives() -> None:
@@ -119,6 +118,42 @@ def objectives() -> None:
         cells = [results.estimate(names[0], point=point)]
         cells += [results.difference(names[0], other, point=point) for other in names[1:]]
         print(f"| `{scenario.objective}` |", " | ".join(f"{mean:.2f} ± {margin:.2f}" for mean, margin in cells), "|")
+
+
+def systems() -> None:
+    """The agents on each system beyond the paper's."""
+    names = ["message-passing", "anneal", "gradient", "ppo", "greedy", "wmmse-admm"]
+    for name, (scenario, drops) in SYSTEMS.items():
+        results = run(f"systems/{name}", names, scenario, drops, references=not scenario.bandwidth)
+        print(name, results, paired(results, *names[:2]), sep="\n")
+    usual = run("systems/usual", {"plain": "message-passing"}, SECTOR, 100)
+    precoded, wide = (agents.load_results(f"results/systems/{name}") for name in ("precoder", "band"))
+    carrier = agents.rescore(usual, settings={"bandwidth": wide.base.bandwidth, "subcarriers": wide.base.subcarriers})
+    print("precoder:", paired(joined(precoded, usual), names[0], "plain"), paired(precoded, names[0], "bare array"))
+    print("band:", paired(joined(wide, carrier), names[0], "plain"))
+
+
+def arrays() -> None:
+    """The stack beside plain arrays, over its size and its bits."""
+    atoms, hardware = [25, 49, 100, 196], SECTOR.replace(propagation="angular-spectrum")
+    cases: dict[str, dict[str, Any]] = {
+        "stack, 1 bit": {"bits": 1},
+        "stack, 2 bits": {},
+        "stack, 4 bits": {"bits": 4},
+        "2 bits and a precoder": {"precoder": "digital"},
+    }
+    with drawing(stem := Path("results/arrays/arrays"), (7.4, 3.9)) as figure:
+        axes = figure.subplots()
+        for index, (label, settings) in enumerate(cases.items()):
+            options = {"grid": {"atoms": atoms}, "references": True, "reference": "bare array"}
+            results = run(f"arrays/{index}", "message-passing", hardware.replace(**settings), 30, **options)
+            plot_estimates(axes, atoms, [results.estimate("message-passing", point=p) for p in range(4)], label, index)
+            print(label, results, sep="\n")
+        for index, label in enumerate(results.agents[1:], len(cases)):
+            plot_estimates(axes, atoms, [results.estimate(label, point=p) for p in range(4)], label, index)
+        axes.set(xlabel="Atoms in each of 4 layers", ylabel=RATE, xticks=atoms)
+        legend(figure, axes)
+    publish(stem)
 
 
 def budgets() -> None:
@@ -179,8 +214,7 @@ def flaws() -> None:
     for index, settings in enumerate(cases):
         results = agents.rescore(ideal, settings=settings)
         aware = run(f"flaws/{index}", {"aware": "message-passing"}, SECTOR.replace(**settings), 100)
-        described = results.settings["agents"] | aware.settings["agents"]
-        both = agents.Results(results.settings | {"agents": described}, None, {}, results.rows + aware.rows)
+        both = joined(results, aware)
         print(settings, *(paired(both, "aware", other) for other in ideal.agents), sep="\n  ")
 
 
@@ -201,7 +235,8 @@ def stock() -> None:
 
 
 STUDIES = {
-    study.__name__: study for study in (efforts, rivals, objectives, budgets, phase_errors, held_diffuse, flaws, stock)
+    study.__name__: study
+    for study in (efforts, rivals, objectives, systems, arrays, budgets, phase_errors, held_diffuse, flaws, stock)
 }
 
 if __name__ == "__main__":

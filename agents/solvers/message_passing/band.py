@@ -18,9 +18,17 @@ from sim_env.objectives.link import HUSHED_SNR
 from sim_env.physics.numerics import ComplexArray, RealArray, kernel, squared
 from sim_env.problem import Problem
 
-MOST_TONES = 4
-"""Of the subcarriers, this many stand for all. The finish and the race are judged on all."""
+LEAST_TONES, MOST_TONES = 2, 8
+"""A few subcarriers stand for all: one more for each wavelength by which the band changes the stack's size.
+The race and the finish are judged on all."""
 _LEAST_TOLERANCE = 1e-6  # of a block's mean diagonal, below which single precision could not invert it
+
+
+def _sampled_tones(problem: Problem) -> list[Any]:
+    s = problem.scenario
+    stretch = s.bandwidth * (s.thickness + s.atom_pitch * max(s.grid))
+    count = min(LEAST_TONES + round(stretch), MOST_TONES, len(problem.tones))
+    return [problem.tones[int((index + 0.5) / count * len(problem.tones))] for index in range(count)]
 
 
 def _aligned_rows(problem: Problem, tones: Sequence[Any], user: int, tolerance: float) -> ComplexArray:
@@ -61,8 +69,8 @@ class BandBeliefs(Iteration):
         heard = receivers_that_count([target.narrow for target in targets]) if problem.scenario.has_formula else served
         super().__init__(problem, served, mean, heard)
         self._aim(*np.ones((2, *served.shape)))
-        count, log_budget = min(MOST_TONES, len(problem.tones)), np.log(problem.link.budget)
-        self._tones = [problem.tones[round(at)] for at in np.linspace(0, len(problem.tones) - 1, count)]
+        self._tones = _sampled_tones(problem)
+        count, log_budget = len(self._tones), np.log(problem.link.budget)
         self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
         self._entries = np.arange(len(targets))[:, None, None], slice(None), heard[:, None], served[..., None]
         self.targets, self._factor, self._wishes = targets, self._factors(row_tolerance), Wishes(self._log_slopes)

@@ -40,6 +40,7 @@ def _run(
     tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
     beliefs = _variant(problem.scenario)(problem, targets, min(schedule.start_size, 1.0) * start, tolerance)
     schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, beliefs.served), tuning.LAWS)
+    schedule = tuning.over_a_band(schedule) if problem.tones else schedule
     wait = min(max(2, iterations // REFRESHES), LONGEST_WAIT)
     for index, done in enumerate(range(0, iterations, wait)):
         progress = done / max(1, iterations - wait)

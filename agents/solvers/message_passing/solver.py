@@ -23,7 +23,7 @@ class Budget(NamedTuple):
 
     iterations: int = 4400
     long_iterations: int = 9000
-    """For a formula or a precoder, whose finish is short."""
+    """Where the annealer does not serve, and the finish is short."""
     size_power: float = 0.1
     """In a larger stack, every count of iterations falls with this power of its number of atoms."""
     least_size: float = 0.5
@@ -77,8 +77,7 @@ class MessagePassing(Solver):
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Race the groups, or under a fair objective serve everyone. Then finish the best."""
         problem = record.problem
-        long = problem.scenario.has_formula or problem.scenario.precoder
-        budget = self._scaled(problem, BUDGET.long_iterations if long else BUDGET.iterations)
+        budget = self._scaled(problem, BUDGET.iterations if problem.link.has_kernels else BUDGET.long_iterations)
         if warm:
             record.offer(self._follow_on(record, 0.0))
         if problem.link.selects_users:

@@ -13,6 +13,13 @@ from sim_env.search.grouping import REFERENCE_ATOMS, GroupRule
 
 TUNED_FILE = Path(__file__).with_name("tuned.toml")
 _USUAL_ATOMS, _USUAL_LAYERS, _USUAL_USERS = 49, 4, 3
+_BAND_FACTORS = {
+    "first_signal": 1.2,
+    "last_signal": 1.2,
+    "first_precision": 0.6,
+    "last_precision": 0.6,
+    "memory_shape": 1.5,
+}
 _HIGH_SNR, _LOW_SNR = 1e4, 0.1
 _MOST_LAYER_DOUBLINGS = 2  # the laws were fitted up to 8 layers, and a deep stack needs no smaller steps than 16 do
 
@@ -88,6 +95,11 @@ def steps_from_default(problem: Problem, groups: IntArray) -> Law:
         1 - float(responses.mean() / responses.max()),
         math.log2(max(stack.grid) / min(stack.grid)),
     )
+
+
+def over_a_band(schedule: Schedule) -> Schedule:
+    """Leaks cannot fall as far as at one frequency. The factors were found on training drops."""
+    return schedule._replace(**{name: factor * getattr(schedule, name) for name, factor in _BAND_FACTORS.items()})
 
 
 def scaled(schedule: Schedule, steps: Law, laws: dict[str, Law]) -> Schedule:

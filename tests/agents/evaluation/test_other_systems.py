@@ -1,0 +1,148 @@
+"""The agents, the references and the commands on systems beyond the paper's."""
+
+import itertools
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import agents
+from agents.cli import evaluate, train
+from agents.evaluation.trials import evaluation_problem
+from benchmarks.plain import many_start_precoder
+from sim_env import InputError, Problem, Scenario
+from sim_env.pairs import FEATURES, OWN_CHANNELS, REFERENCES, REFUSED
+
+BAND = {"bandwidth": 0.1, "subcarriers": 4}
+SECTOR = Scenario(channel="sector")
+TINY = Scenario(channel="sector", users=2, atoms=4, layers=2, episode_steps=2)
+_HARDWARE = Problem.draw(TINY, 0).stack
+SETTINGS = {
+    "instantaneous CSI": {"knowledge": "instantaneous", "estimation_error": 0.1},
+    "a precoder": {"precoder": "digital"},
+    "a band": {"bandwidth": 0.1, "subcarriers": 2},
+    "the near field": {"channel": "near-field"},
+    "a fair objective": {"objective": "max-min"},
+    "a formula": {"objective": "uplink"},
+    "flawed atoms": {"phase_error_deg": 5, "code_phases_deg": (0, 100, 250, 170)},
+    "moving users": {"speed_mps": 1},
+    "a switching cost": {"switch_cost": 0.01},
+    "csi=True": {"csi": True},
+    "an own stack": {"stack": (_HARDWARE.between, _HARDWARE.feed.T)},
+    OWN_CHANNELS: {},
+    REFERENCES: {},
+}
+SERVING = "message-passing:effort=0.01,gradient:starts=1:iterations=2,greedy,ppo,wmmse-admm:iterations=1"
+
+
+def works_unless_refused(names, contestants):
+    def run():
+        scenario = TINY.replace(**{key: value for name in names for key, value in SETTINGS[name].items()})
+        assert all(FEATURES[name](scenario) for name in names if name in FEATURES)
+        channels = [Problem.draw(TINY, 0).channels] if OWN_CHANNELS in names else None
+        return agents.evaluate(contestants, scenario, drops=1, channels=channels, references=REFERENCES in names)
+
+    if {"a fair objective", "a formula"} <= set(names):  # two values of one setting
+        return
+    if any(set(pair) <= set(names) for pair in REFUSED):
+        with pytest.raises(InputError, match="do not work together"):
+            run()
+    else:
+        rows = run().rows
+        assert [row.get("error") for row in rows] == [None] * len(rows), names
+        assert all(np.isfinite(row["objective"]) and row["ergodic_rate"] > 0 for row in rows), names
+
+
+def test_every_pair_works_or_is_refused_as_the_table_says():
+    assert SETTINGS.keys() == {*FEATURES, OWN_CHANNELS, REFERENCES}
+    for pair in itertools.combinations(SETTINGS, 2):
+        works_unless_refused(pair, "message-passing:effort=0.01,greedy")
+
+
+@settings(max_examples=30)
+@given(st.sets(st.sampled_from(list(SETTINGS)), min_size=1, max_size=4))
+def test_any_mixture_works_unless_it_holds_a_refused_pair(names):
+    works_unless_refused(sorted(names), SERVING)
+
+
+def mean_rate(agent, scenario, found_on=None, drops=4):
+    found = [agents.make(agent, 0).solve(Problem.draw(found_on or scenario, seed)).codes for seed in range(drops)]
+    return np.mean([Problem.draw(scenario, seed).score(codes).sum_rate for seed, codes in enumerate(found)])
+
+
+@pytest.mark.parametrize(("system", "gain"), [({"precoder": "digital"}, 2), (BAND, 5)])
+def test_message_passing_gains_by_knowing_the_system(system, gain):
+    scenario = SECTOR.replace(**system)
+    assert mean_rate("message-passing", scenario) > mean_rate("message-passing", scenario, SECTOR) + gain
+
+
+def test_with_perfect_csi_several_users_are_served_on_the_papers_channel():
+    assert mean_rate("message-passing", Scenario(knowledge="instantaneous")) > 44
+
+
+@pytest.mark.parametrize(
+    "system", [{"precoder": "digital", "antennas": 2}, {"precoder": "digital", "antennas": 4}, BAND]
+)
+def test_the_papers_iteration_never_loses_with_a_precoder_or_a_band(system, small):
+    problem = Problem.draw(small.replace(bits=None, power_dbm=-10, **system), 0)
+    phases, agent = problem.random_configuration(np.random.default_rng(0)), agents.make("wmmse-admm-plain")
+    budget, antennas = problem.scenario.power_watts, system.get("antennas")
+    sent = np.full((antennas, 3), (budget / 3 / antennas) ** 0.5 + 0j) if antennas else np.full(3, budget / 3)
+    rates = []
+    for _ in range(12):
+        rates.append(problem.score(phases, **{"precoder" if antennas else "powers": sent}).sum_rate)
+        phases, sent = agent.iterate(problem, problem.evaluate(phases).wave, sent, np.inf)
+    assert np.diff(rates).min() > -1e-9 and rates[-1] > 2 * rates[0]
+
+
+@pytest.mark.parametrize("system", [{"precoder": "digital", "antennas": 2}, BAND])
+def test_other_agents_are_marked_as_blind_or_refuse(system, small):
+    scenario = small.replace(**system)
+    table = agents.evaluate("anneal:effort=0.01,greedy:steps=2", scenario, drops=1).table()
+    assert [row[0] for row in table.rows] == ["anneal:effort=0.01 ‡", "greedy:steps=2"]
+    with pytest.raises(InputError, match="no precoder and no band"):
+        agents.evaluate("belief-ppo", scenario)
+
+
+@pytest.mark.parametrize("flags", ["--precoder digital --antennas 3", "--bandwidth 0.1 --subcarriers 2"])
+def test_the_papers_optimiser_teaches_on_each_system(flags, tmp_path):
+    tiny = "--users 2 --atoms 4 --layers 2 --episode-steps 3 --labels 12 --steps 12 --envs 2"
+    train.main(f"{tiny} {flags} --out {tmp_path}/run".split())
+    assert (tmp_path / "run/policy.safetensors").exists()
+
+
+def test_references_are_plain_arrays_on_the_same_drops(small):
+    scenario = small.replace(atoms=(3, 5), power_dbm=10)
+    results = agents.evaluate("random", scenario, drops=2, references=True)
+    for drop, (name, atoms) in enumerate([("bare array", [6, 7, 8]), ("RF chain per atom", range(15))]):
+        covariances = evaluation_problem(scenario, 0, drop).covariances[:, atoms][:, :, atoms]
+        expected = many_start_precoder(covariances * 1e9, 20, np.random.default_rng(0))
+        assert results.values(name, "sum_rate")[drop] == pytest.approx(expected, abs=0.05)
+    with pytest.raises(InputError, match="other hardware"):
+        results.solution("bare array")
+
+
+def test_a_sweep_with_references_is_drawn_rescored_and_exported(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    system = "--channel near-field --users 2 --atoms 9 --precoder digital --agents random --drops 2 --workers 1"
+    evaluate.main(f"sweep --grid layers=1,2 {system} --references --out out".split())
+    assert "bare array §" in capsys.readouterr().out and (tmp_path / "out/focus.png").exists()
+    evaluate.main(["export", "--results", "out", "--out", "one.npz"])
+    assert np.array_equal(np.load("one.npz")["precoder"], agents.load_results("out").solution("random").precoder)
+    lossy = agents.rescore("out", settings={"layer_loss_db": 3})
+    assert lossy.estimate("bare array", "loss").mean == 0 < lossy.estimate("random", "loss").mean
+
+
+def test_rescore_shows_what_a_band_costs():
+    wide = agents.rescore(agents.evaluate("message-passing:effort=0.2", SECTOR, drops=2), settings=BAND)
+    assert all(row["loss"] > 3 and row["ignores"] == ["bandwidth"] for row in wide.rows)
+
+
+def test_the_td3_example_runs():
+    compare = runpy.run_path(str(Path(__file__).parents[3] / "examples/raw_channel_td3.py"))["compare"]
+    results = compare(110, 2, users=2, atoms=4, layers=1)
+    assert not any("error" in row for row in results.rows)
+    assert results.values("TD3", "phases") != results.values("untrained TD3", "phases")
