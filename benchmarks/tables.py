@@ -15,6 +15,7 @@ from agents.evaluation.benchmark.tasks import TASKS
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
 from agents.registry import AGENTS, RETIRED, make
+from sim_env.pairs import FEATURES, OWN_CHANNELS, REFERENCES, REFUSED
 from sim_env.scenario import FLAWS
 
 ROOT = Path(__file__).parents[1]
@@ -128,6 +129,13 @@ def tasks() -> str:
     return _markdown(["task", "", "drops", "scores 0", "scores 100"], rows)
 
 
+def pairs() -> str:
+    """The pairs of features that are refused."""
+    features = ", ".join([*FEATURES, OWN_CHANNELS, REFERENCES])
+    table = _markdown(["this", "with this", "is refused, since"], ([*pair, cause] for pair, cause in REFUSED.items()))
+    return f"Any two of these work together, unless the table names them: {features}.\n\n{table}"
+
+
 def abilities() -> str:
     """What each agent declares."""
 
@@ -140,15 +148,16 @@ def abilities() -> str:
             f"`{name}`",
             some(each.objectives, Abilities().objectives),
             some(() if each.assumes_ideal else each.flaws, FLAWS),
+            "all" if each.systems else "refused" if each.refuses_systems else "blind",
             "no" if each.refuses_continuous else "yes",
             ", ".join(f"`{setting}`" for setting in each.needs) or "the problem",
         ]
         for name, each in declared.items()
     )
-    return _markdown(["agent", "objectives", "flaws", "`bits=None`", "reads"], rows)
+    return _markdown(["agent", "objectives", "flaws", "precoder, band", "`bits=None`", "reads"], rows)
 
 
-TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities)}
+TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities, pairs)}
 
 
 def refreshed(text: str) -> str:

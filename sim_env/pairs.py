@@ -30,7 +30,7 @@ REFUSED = {
     ("a band", OWN_CHANNELS): "they hold for one frequency only, and a band needs the users' positions",
     ("a band", REFERENCES): "they have a precoder, and each subcarrier would need its own",
     ("a formula", REFERENCES): "they have a precoder, which serves the built-in objectives only",
-    ("moving users", OWN_CHANNELS): "moving users need positions, which own channels lack; set speed_mps=0 to use them",
+    ("moving users", OWN_CHANNELS): "moving users need positions, which own channels lack; set speed_mps=0",
     ("moving users", REFERENCES): "they are scored on one drop, and not over an episode",
     ("a switching cost", REFERENCES): "they have no codes to switch",
 }

@@ -124,9 +124,8 @@ class Scorer:
         self.scenario, self.channels, self.stack, self.shape = scenario, channels, stack, scenario.shape
         self.atoms, self.link = atoms_of(scenario), link_of(scenario)
         if isinstance(self.link, BandLink):
-            self.tones = list(
-                map(self.narrowed, map(channels.tones.__getitem__, scenario.frequencies), tone_stacks(scenario))
-            )
+            parts = zip(scenario.frequencies, tone_stacks(scenario), strict=True)
+            self.tones = [self.narrowed(channels.tones[frequency], each) for frequency, each in parts]
 
     def narrowed(self, channels: Channels, stack: Stack) -> "Scorer":
         """The scorer of one frequency of the band."""

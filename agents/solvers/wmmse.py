@@ -95,8 +95,8 @@ class PlainWmmseAdmm(Solver):
         """One outer iteration for each cap on the best user's SNR, from equal powers."""
         problem = record.problem
         powers = problem.link.everyone.powers
-        if isinstance(wave, precoding.PrecodedWave):
-            powers = wave.directions.T * np.sqrt(powers)
+        if problem.scenario.precoder:  # from the scorer's precoder, whose SINR is high, it would stall at once
+            powers = precoding.leading_directions(problem.stack.feed, len(powers)).T * np.sqrt(powers)
         for cap in caps:
             configuration, powers = self.iterate(problem, wave, powers, cap)
             wave = record.offer(configuration).wave

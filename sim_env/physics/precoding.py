@@ -44,6 +44,12 @@ def steered(channels: Channels, antennas: Wave, directions: ComplexArray) -> Pre
     )
 
 
+def leading_directions(feed: ComplexArray, streams: int) -> ComplexArray:
+    """Where searches start: the singular vectors of W1, strongest first. Shape (streams, antennas)."""
+    leading = np.linalg.svd(feed, full_matrices=False)[0].conj().T
+    return leading[np.arange(streams) % len(leading)]
+
+
 def split(precoder: ComplexArray) -> tuple[ComplexArray, RealArray]:
     """The directions and the powers of a precoder (antennas, K). A stream without power gets no direction."""
     lengths = np.linalg.norm(precoder, axis=0)

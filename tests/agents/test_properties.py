@@ -21,6 +21,12 @@ QUICK = {
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
 PLACES = st.sampled_from(["apart", "same spot", "one silent", "all silent"])
+SYSTEMS = [
+    {"precoder": "digital"},
+    {"precoder": "digital", "antennas": 2},
+    {"precoder": "digital", "antennas": 9, "knowledge": "instantaneous"},
+    {"bandwidth": 0.3, "subcarriers": 3},
+]
 scenarios = st.builds(
     Scenario,
     users=st.integers(1, 16),
@@ -49,6 +55,13 @@ def test_every_agent_gives_a_valid_solution_for_a_formula(scenario, name, users,
     require_valid_solutions(scenario.replace(objective=name, users=1 + scenario.users % 7), users, seed)
 
 
+@settings(max_examples=12)
+@given(scenarios, st.sampled_from(SYSTEMS), PLACES, st.integers(0, 99))
+def test_every_agent_gives_a_valid_solution_on_other_systems(scenario, system, users, seed):
+    users = "same spot" if "bandwidth" in system and "silent" in users else users  # a band needs positions
+    require_valid_solutions(scenario.replace(users=1 + scenario.users % 8, **system), users, seed)
+
+
 def require_valid_solutions(scenario, users, seed):
     problem = Problem.draw(scenario, seed)
     if users == "same spot":
@@ -56,13 +69,14 @@ def require_valid_solutions(scenario, users, seed):
     elif users != "apart":
         covariances = problem.covariances
         covariances[: 1 if users == "one silent" else None] = 0
-        problem = Problem(scenario, covariances)
+        problem = Problem(scenario, covariances, fading=seed)
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
     for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()}):
         agent = agents.make(name, seed, **QUICK.get(name, {}))
         can = agent.abilities
-        if (scenario.bits is None and can.refuses_continuous) or (scenario.has_formula and can.refuses_formulas):
-            with pytest.raises(InputError, match=r"bits=None|message-passing serves any"):
+        refused = can.refuses_formulas and (scenario.has_formula or scenario.precoder or scenario.bandwidth)
+        if refused or (scenario.bits is None and can.refuses_continuous):
+            with pytest.raises(InputError, match=r"bits=None|message-passing serves any|no precoder"):
                 agent.solve(problem)
             continue
         solution = agent.solve(problem)

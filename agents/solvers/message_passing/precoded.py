@@ -12,6 +12,7 @@ import numpy as np
 from agents.solvers.message_passing.distributions import TINY
 from agents.solvers.message_passing.light import Controls, LightBeliefs
 from sim_env.physics.numerics import ComplexArray
+from sim_env.physics.precoding import leading_directions
 from sim_env.physics.rates import Target
 from sim_env.problem import Problem
 
@@ -25,8 +26,7 @@ class PrecodedBeliefs(LightBeliefs):
 
     def __init__(self, problem: Problem, targets: Sequence[Target], mean: ComplexArray, row_tolerance: float) -> None:
         streams, feed = np.count_nonzero(targets[0].powers), problem.stack.feed
-        leading = np.linalg.svd(feed, full_matrices=False)[0].conj().T
-        self._directions = np.tile(leading[np.arange(streams) % len(leading)], (len(targets), 1, 1))
+        self._directions = np.tile(leading_directions(feed, streams), (len(targets), 1, 1))
         super().__init__(problem, targets, mean, row_tolerance)
         self._antennas = np.empty((len(self._arriving), len(targets), *feed.shape), np.complex64)
         self._antennas[0] = feed / np.linalg.norm(feed, 2)
