@@ -94,7 +94,7 @@ class PlainWmmseAdmm(Solver):
     def run(self, record: Record, wave: Wave, caps: tuple[float, ...]) -> None:
         """One outer iteration for each cap on the best user's SNR, from equal powers."""
         problem = record.problem
-        powers = problem.link.everyone.powers
+        powers: np.ndarray = problem.link.everyone.powers
         if problem.scenario.precoder:  # from the scorer's precoder, whose SINR is high, it would stall at once
             powers = precoding.leading_directions(problem.stack.feed, len(powers)).T * np.sqrt(powers)
         for cap in caps:

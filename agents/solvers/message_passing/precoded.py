@@ -25,7 +25,7 @@ class PrecodedBeliefs(LightBeliefs):
     """The streams start along the leading singular vectors of W1."""
 
     def __init__(self, problem: Problem, targets: Sequence[Target], mean: ComplexArray, row_tolerance: float) -> None:
-        streams, feed = np.count_nonzero(targets[0].powers), problem.stack.feed
+        streams, feed = int(np.count_nonzero(targets[0].powers)), problem.stack.feed
         self._directions = np.tile(leading_directions(feed, streams), (len(targets), 1, 1))
         super().__init__(problem, targets, mean, row_tolerance)
         self._antennas = np.empty((len(self._arriving), len(targets), *feed.shape), np.complex64)
