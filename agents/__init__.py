@@ -31,6 +31,7 @@ __all__ = [
 ]
 
 keep_importable(__name__, folders, grids, training, workers)
+redirect("agents.evaluation", journal="agents.runs.journal")
 redirect(
     "agents.learning",
     **{

@@ -10,8 +10,6 @@ from sim_env.scenario import FLAWS, OBJECTIVES, Scenario
 
 ANY_FORMULA = "formula"
 """Among the objectives, it stands for every `Objective`, shipped or a user's own."""
-SYSTEMS = ("precoder", "bandwidth")
-"""The settings that change the way from the codes to the gains."""
 
 
 class Abilities(NamedTuple):
@@ -36,10 +34,14 @@ class Abilities(NamedTuple):
     """It cannot follow a formula, and searches the users' sum rate in its place."""
     refuses_formulas: str | None = None
     """Why it cannot even do that, if it cannot."""
-    systems: Sequence[str] = SYSTEMS
-    """Those that it knows. With any other it searches the `plain` problem, and is marked ‡."""
+    systems: Sequence[str] = ("precoder", "bandwidth")
+    """Those of `SYSTEMS` that it knows. With any other it searches the `plain` problem, and is marked ‡."""
     refuses_systems: str | None = None
-    """Why it cannot even do that, if it cannot."""
+    """Why it cannot even do that for a precoder or a band, if it cannot."""
+    probes: bool = False
+    """It learns from reports, and so is played step by step where there are any."""
+    told_truth: bool = False
+    """An evaluation gives it the system as built in place of the drawing, and marks it as a ceiling."""
 
     def require(self, name: str, scenario: Scenario) -> None:
         """Raise an `InputError` if an agent of this name cannot serve the scenario."""
@@ -47,7 +49,7 @@ class Abilities(NamedTuple):
             raise InputError(reason)
         if scenario.has_formula and self.refuses_formulas:
             raise InputError(self.refuses_formulas)
-        if self.refuses_systems and self.blind_to(scenario):
+        if self.refuses_systems and (scenario.precoder or scenario.bandwidth):
             raise InputError(self.refuses_systems)
         memory.require_matrices(name, scenario, self.matrices, "message-passing and gradient need far less")
         if self.needs:
@@ -59,7 +61,7 @@ class Abilities(NamedTuple):
 
     def blind_to(self, scenario: Scenario) -> tuple[str, ...]:
         """Those of the scenario's `SYSTEMS` that it does not know."""
-        return tuple(name for name in SYSTEMS if getattr(scenario, name) and name not in self.systems)
+        return tuple(name for name in scenario.systems if name not in self.systems)
 
     def ignores(self, scenario: Scenario) -> tuple[str, ...]:
         """The scenario's flaws and systems that it was not made for. A table that only renumbers codes is no flaw."""

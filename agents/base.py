@@ -137,7 +137,7 @@ class Agent(abc.ABC):
     def _stand_in(self, problem: Problem) -> Problem:
         """The nearest problem that this agent can search, which is mostly the problem itself."""
         problem = problem.for_sum_rate() if self.abilities.needs_kernels and problem.scenario.has_formula else problem
-        return problem.plain() if self.abilities.blind_to(problem.scenario) else problem
+        return problem.plain(*unknown) if (unknown := self.abilities.blind_to(problem.scenario)) else problem
 
     def _solve(self, problem: Problem, start: Any) -> Solution:
         # A stream of its own, so that a seed shared with the env does not tie the codes to the users.
@@ -213,3 +213,8 @@ class Solver(Agent):
         episodes = [each for env in self._envs for each in getattr(env, "episodes", None) or [env.episode]]
         actions = np.stack([self._plan(index, episode) for index, episode in enumerate(episodes)])
         return actions if observation["time_left"].ndim == 2 else actions[0], state
+
+
+def told_truth(agent: Any) -> bool:
+    """Whether an evaluation gives an agent the system as built."""
+    return isinstance(agent, Agent) and agent.abilities.told_truth

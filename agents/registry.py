@@ -10,6 +10,7 @@ from typing import Any
 from agents.base import Agent
 from agents.belief.agent import BeliefGreedy
 from agents.belief.policy import BeliefPolicy
+from agents.calibration.agents import Calibrate, HillClimbing, ToldTheTruth
 from agents.policies import SHIPPED, FirstShippedPpo, Policy, ShippedPpo, load_policy, shipped_imitation
 from agents.solvers.anneal import Anneal
 from agents.solvers.gradient import Gradient
@@ -32,6 +33,9 @@ AGENTS: dict[str, Callable[..., Agent]] = {
     "gradient": Gradient,
     "anneal": Anneal,
     "message-passing": MessagePassing,
+    "calibrate": Calibrate,
+    "hill-climbing": HillClimbing,
+    "told-the-truth": ToldTheTruth,
     "imitation": shipped_imitation,
     "ppo": ShippedPpo,
     "belief-greedy": BeliefGreedy,

@@ -147,7 +147,9 @@ def arrays() -> None:
         for index, (label, settings) in enumerate(cases.items()):
             options = {"grid": {"atoms": atoms}, "references": True, "reference": "bare array"}
             results = run(f"arrays/{index}", "message-passing", hardware.replace(**settings), 30, **options)
-            plot_estimates(axes, atoms, [results.estimate("message-passing", point=p) for p in range(4)], label, index)
+            plot_estimates(
+                axes, atoms, [results.estimate("message-passing", point=p) for p in range(4)], label, index, False
+            )
             print(label, results, sep="\n")
         for index, label in enumerate(results.agents[1:], len(cases)):
             plot_estimates(axes, atoms, [results.estimate(label, point=p) for p in range(4)], label, index)

@@ -32,6 +32,8 @@ class StackModule(torch.nn.Module):
             raise InputError(f"StackModule takes a Scenario, got {type(scenario).__name__}")
         if scenario.phase_error_deg:
             raise InputError("StackModule draws no errors: set phase_error_deg=0, and add your own to the phases")
+        if scenario.reflects:
+            raise InputError("StackModule passes waves forward only, and has no reflections")
         if scenario.bandwidth:
             raise InputError("StackModule is the stack at one frequency: set bandwidth=0")
         self.scenario, self._stack = scenario, stack_of(scenario)

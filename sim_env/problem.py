@@ -15,7 +15,7 @@ from sim_env.physics.channels import Channels
 from sim_env.physics.link import Score
 from sim_env.physics.numerics import ComplexArray, RealArray, SmallMatrices
 from sim_env.physics.stack import Stack
-from sim_env.scenario import Scenario
+from sim_env.scenario import SYSTEMS, Scenario
 from sim_env.scorer import stack_of
 from sim_env.search.flatness import warn_if_flat
 from sim_env.search.guidance import Guidance
@@ -100,12 +100,15 @@ class Problem(Guidance):
         positions = None if self.positions is None else self.positions[served]
         return Problem(scenario, self.channels.of_users(served), positions, stack=self.stack)
 
-    def plain(self) -> "Problem":
-        """The same users at the carrier alone, and without a precoder: each stream has one of the antennas."""
-        s, places = self.scenario, np.linspace(0, self.scenario.antenna_count - 1, self.scenario.users).round()
-        scenario = s.replace(bandwidth=0, precoder=None, antennas=None, stack=None)
-        stack = self.stack.fed(np.eye(s.antenna_count)[places.astype(int)])
-        return Problem(scenario, self.channels, self.positions, stack=stack)
+    def plain(self, *without: str) -> "Problem":
+        """The same users without some of `SYSTEMS`, or without all. With no precoder, a stream has one antenna."""
+        s, stack = self.scenario, self.stack
+        settings = {key: value for name in without or SYSTEMS for key, value in SYSTEMS[name].items()}
+        if "reflection_db" in settings:
+            stack = getattr(stack, "direct", stack)
+        if "precoder" in settings:
+            stack = stack.fed(np.eye(s.antenna_count)[np.linspace(0, s.antenna_count - 1, s.users).round().astype(int)])
+        return Problem(s.replace(**settings), self.channels, self.positions, stack=stack)
 
     def score(self, configuration: Any, powers: Any = None, precoder: Any = None) -> Solution:
         """Score codes or phases, at the best powers or precoder for them unless one is given, in watts."""

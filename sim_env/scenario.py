@@ -2,73 +2,50 @@
 
 import dataclasses
 import math
-import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sim_env.errors import InputError, require_real, require_settings, require_whole, resolve_name
-from sim_env.files.stacks import load_stack
+from sim_env.errors import require_settings, resolve_name
 from sim_env.objectives.checks import require_sound
 from sim_env.objectives.formula import Formula
-from sim_env.objectives.naming import FormulaName, as_objective
+from sim_env.objectives.naming import FormulaName
 from sim_env.pairs import require_pairs
 from sim_env.physics import objectives
-from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
+from sim_env.physics.diffraction import RAYLEIGH_SOMMERFELD
 from sim_env.physics.numerics import ComplexArray, RealArray
-from sim_env.physics.own_stack import OwnStack
+from sim_env.physics.own_stack import OwnStack, ScatteringStack
+from sim_env.setting_checks import CHANNELS as CHANNELS
+from sim_env.setting_checks import MAX_ATOMS as MAX_ATOMS
+from sim_env.setting_checks import MAX_BITS as MAX_BITS
+from sim_env.setting_checks import MAX_LAYERS as MAX_LAYERS
+from sim_env.setting_checks import MAX_STEPS as MAX_STEPS
+from sim_env.setting_checks import MAX_USERS as MAX_USERS
+from sim_env.setting_checks import cleaned, require_agreement
 
-MAX_ATOMS = 16_384
-MAX_LAYERS = 32
-MAX_USERS = 64
-MAX_BITS = 8
-MAX_STEPS = 1_000_000
-MAX_SUBCARRIERS = 256
 NEAR_FIELD_GHZ = 28.0
 LIGHT_METRES_PER_NS = 0.299792458
-CHANNELS = ("isotropic", "sector", "near-field")
-KNOWLEDGE = ("statistical", "instantaneous")
-PRECODERS = ("digital",)
 OBJECTIVES = tuple(objectives.BY_NAME)
 """The built-in ones, which the kernels serve."""
 FLAWS = ("phase_error_deg", "code_gains_db", "code_phases_deg")
 """The settings that make atoms less than ideal."""
+SYSTEMS: dict[str, dict[str, Any]] = {
+    "precoder": {"precoder": None, "antennas": None, "stack": None},
+    "bandwidth": {"bandwidth": 0},
+    "reflection_db": {"reflection_db": None, "stack": None},
+}
+"""The settings that change the way from the codes to the gains, and what undoes each once the stack is made."""
+TOLERANCES = {
+    "phase_tolerance_deg": 10,
+    "gain_tolerance_db": 0.5,
+    "position_tolerance": 0.02,
+    "direction_tolerance_deg": 3,
+    "path_gain_tolerance_db": 1,
+}
+"""The settings by which the system as built differs from its drawing, with the testbed's values."""
 COUPLED_AMPLITUDE_DB = (-13.95, -5.01, -0.13, -8.45)
 """`code_gains_db` at 2 bits by the law of Abeywickrama et al. (2020), in which an atom's gain follows its phase."""
-
-_WHOLE_RANGES = {
-    "users": (1, MAX_USERS),
-    "layers": (1, MAX_LAYERS),
-    "episode_steps": (1, MAX_STEPS),
-    "subcarriers": (1, MAX_SUBCARRIERS),
-}
-_OPTIONAL_WHOLE_RANGES = {"bits": (1, MAX_BITS), "csi_rank": (1, MAX_ATOMS), "antennas": (1, MAX_USERS)}
-_REAL_RANGES = {
-    "atom_pitch": (0.05, 10),
-    "atom_size": (0.01, 10),
-    "thickness": (0.1, 1000),
-    "layer_loss_db": (0, 20),
-    "power_dbm": (-100, 120),
-    "noise_dbm": (-220, 100),
-    "min_distance_m": (0.01, 1e7),
-    "max_distance_m": (0.01, 1e7),
-    "path_gain_db": (-200, 100),
-    "path_loss_exponent": (0, 8),
-    "half_sector_deg": (0.1, 90),
-    "spread_deg": (0, 30),
-    "height_m": (0, 1e7),
-    "rician_factor": (0, 1e9),
-    "speed_mps": (0, 1000),
-    "step_seconds": (1e-6, 3600),
-    "switch_cost": (0, 1000),
-    "phase_error_deg": (0, 180),
-    "estimation_error": (0, 1),
-    "bandwidth": (0, 1),
-}
-_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS, "knowledge": KNOWLEDGE}
-_TABLE_RANGES = {"code_gains_db": (-100, 20), "code_phases_deg": (-3600, 3600)}
 
 
 @dataclass(frozen=True)
@@ -141,7 +118,7 @@ class Scenario:
     propagation: str = RAYLEIGH_SOMMERFELD
     """rayleigh-sommerfeld (the paper's), or angular-spectrum, which cannot create energy."""
     stack: OwnStack | None = None
-    """Your own W, or one for each gap, and W1 in place of that model: a .npz, .mat or HDF5 file that holds both."""
+    """Your own W or S, or one for each gap, and W1 in place of that model: a .npz, .mat, HDF5 or Touchstone file."""
     knowledge: str = "statistical"
     """statistical (the paper's), or instantaneous: each drop has one fade, which the agents and the reward know."""
     estimation_error: float = 0.0
@@ -156,79 +133,28 @@ class Scenario:
     """Frequencies at which a band is scored."""
     carrier_ghz: float | None = None
     """Turns metres into wavelengths, and changes no path gain. None means 28, or 3.5 for 3GPP channels."""
+    reflection_db: float | None = None
+    """The share of the power that each atom reflects, on both faces, such as -15."""
+    phase_tolerance_deg: float = 0.0
+    """Standard deviation of each atom's fixed phase error. Like each tolerance, it is drawn once for a drop."""
+    gain_tolerance_db: float = 0.0
+    """The same for each atom's gain."""
+    position_tolerance: float = 0.0
+    """The same for each gap, and for each layer's x and y, in wavelengths."""
+    direction_tolerance_deg: float = 0.0
+    """The same for each user's azimuth. That of its elevation is a third as large."""
+    path_gain_tolerance_db: float = 0.0
+    """The same for each user's path gain."""
+    report_error_db: float | None = None
+    """Makes the observation the users' power reports, each with a new Gaussian error of this size."""
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {"atoms": _checked_atoms(self.atoms), "objective": as_objective(self.objective)}
-        for name, whole in _WHOLE_RANGES.items():
-            clean[name] = require_whole(name, getattr(self, name), *whole)
-        for name, real in _REAL_RANGES.items():
-            clean[name] = require_real(name, getattr(self, name), *real)
-        for name, whole in _OPTIONAL_WHOLE_RANGES.items():
-            clean[name] = None if getattr(self, name) is None else require_whole(name, getattr(self, name), *whole)
-        if self.carrier_ghz is not None:
-            clean["carrier_ghz"] = require_real("carrier_ghz", self.carrier_ghz, 0.1, 10_000)
-        if self.precoder is not None:
-            clean["precoder"] = resolve_name("precoder", self.precoder, PRECODERS)
-        clean |= {name: resolve_name(name, getattr(self, name), known) for name, known in _CHOICES.items()}
-        clean |= {name: _checked_truth(name, getattr(self, name)) for name in ("sensitivity", "csi")}
-        clean |= {name: self._checked_table(name) for name in _TABLE_RANGES if getattr(self, name) is not None}
-        if self.weights is not None:
-            clean["weights"] = self._checked_weights(clean["objective"])
-        if self.stack is not None:
-            clean["stack"] = _as_own_stack(self.stack)
-        for name, value in clean.items():
+        for name, value in cleaned(self).items():
             object.__setattr__(self, name, value)
-        self._require_system()
-        self._require_agreement()
+        require_agreement(self)
+        require_pairs(self)
         if self.has_formula and self.objective.runnable:
             require_sound(Formula(self))
-
-    def _require_system(self) -> None:
-        if self.antenna_count != self.users and not self.precoder:
-            raise InputError(f"antennas={self.antennas} for {self.users} users needs precoder='digital'")
-        if self.estimation_error and self.knowledge != "instantaneous":
-            raise InputError("estimation_error needs knowledge='instantaneous'")
-        if self.bandwidth and self.subcarriers == 1:
-            raise InputError("a band needs subcarriers, since one alone lies on the carrier: set subcarriers=8, say")
-        require_pairs(self)
-
-    def _require_agreement(self) -> None:
-        if self.csi_rank and not self.csi:
-            raise InputError("csi_rank needs csi=True")
-        if self.stack and self.propagation != RAYLEIGH_SOMMERFELD:
-            raise InputError("give stack or propagation, not both: an own W takes the place of the model")
-        if self.stack and (self.stack.atoms, self.stack.antennas) != (self.atom_count, self.antenna_count):
-            raise InputError(
-                f"the own W1 has shape ({self.stack.atoms}, {self.stack.antennas}), but the scenario has "
-                f"{self.atom_count} atoms and {self.antenna_count} antennas "
-                f"(set --atoms and --{'antennas' if self.precoder else 'users'} to match)"
-            )
-        if self.stack and self.stack.gaps not in (1, self.layers - 1):
-            raise InputError(f"the own W has {self.stack.gaps} gaps: set --layers {self.stack.gaps + 1} to match")
-        if self.min_distance_m > self.max_distance_m:
-            raise InputError("min_distance_m must not exceed max_distance_m")
-        for name in ("rician_factor", "speed_mps"):
-            if getattr(self, name) and not self.has_directions:
-                raise InputError(f"{name} needs channel='sector' or 'near-field', but channel is {self.channel!r}")
-
-    def _checked_table(self, name: str) -> tuple[float, ...]:
-        table = _flat(getattr(self, name))
-        if self.bits is None:
-            raise InputError(f"{name} lists a number for each code, and bits=None has no codes")
-        if not isinstance(table, tuple | list | np.ndarray) or np.ndim(table) != 1 or len(table) != 2**self.bits:
-            raise InputError(f"{name} must list {2**self.bits} numbers, one for each code of {self.bits} bits: {table}")
-        return tuple(require_real(name, value, *_TABLE_RANGES[name]) for value in table)
-
-    def _checked_weights(self, objective: str) -> tuple[float, ...]:
-        if objective != "sum-rate":
-            raise InputError(f"weights apply to objective='sum-rate' only, not {objective!r}")
-        given = _flat(self.weights)
-        if not isinstance(given, tuple | list | np.ndarray) or len(given) != self.users:
-            raise InputError(f"weights must list one number for each of {self.users} users: {self.weights!r}")
-        weights = tuple(require_real("weights", weight, 0, 1e6) for weight in given)
-        if not any(weights):
-            raise InputError("weights must not all be zero")
-        return weights
 
     def replace(self, **settings: Any) -> "Scenario":
         """A copy with some settings changed. A misspelt name is refused with the nearest right one."""
@@ -316,6 +242,32 @@ class Scenario:
         """Those of `FLAWS` that are set."""
         return tuple(name for name in FLAWS if getattr(self, name))
 
+    @property
+    def systems(self) -> tuple[str, ...]:
+        """Those of `SYSTEMS` that are set. An own S matrix counts as `reflection_db`."""
+        return tuple(
+            name for name, on in zip(SYSTEMS, (self.precoder, self.bandwidth, self.reflects), strict=True) if on
+        )
+
+    @property
+    def reflects(self) -> bool:
+        """Whether waves also run backwards, from the atoms or from the gaps of an own S matrix."""
+        return self.reflection_db is not None or isinstance(self.stack, ScatteringStack)
+
+    @property
+    def has_tolerances(self) -> bool:
+        """Whether the system as built differs from its drawing."""
+        return any(getattr(self, name) for name in TOLERANCES)
+
+    @property
+    def has_reports(self) -> bool:
+        """Whether agents see power reports in place of the gains."""
+        return self.report_error_db is not None
+
+    def exact(self) -> "Scenario":
+        """The same system, built just as it is drawn, and seen directly."""
+        return self.replace(**dict.fromkeys(TOLERANCES, 0), report_error_db=None)
+
     def ideal(self) -> "Scenario":
         """The same system with ideal atoms."""
         return self.replace(phase_error_deg=0.0, code_gains_db=None, code_phases_deg=None)
@@ -336,48 +288,6 @@ class Scenario:
         return self.speed_mps > 0 or self.switch_cost > 0
 
 
-def _flat(values: Any) -> Any:
-    """MATLAB keeps a list as a row or a column of a matrix."""
-    if isinstance(values, np.ndarray):
-        return np.ravel(values) if values.size in values.shape else values
-    one_row = isinstance(values, tuple | list) and len(values) == 1 and isinstance(values[0], tuple | list)
-    return values[0] if one_row else values
-
-
-def _checked_truth(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, got {value!r}")
-    return bool(value)
-
-
-def _as_own_stack(given: Any) -> OwnStack:
-    """From a file, a pair (W, W1), a mapping with those two keys, or the form that JSON holds."""
-    if isinstance(given, OwnStack):
-        return given
-    if isinstance(given, str | os.PathLike):
-        return load_stack(given)
-    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data"}:
-        return OwnStack(**given)
-    if isinstance(given, Mapping) and given.keys() == {"W", "W1"}:
-        return OwnStack.of(**given)
-    if isinstance(given, tuple | list) and len(given) == 2:
-        return OwnStack.of(*given)
-    raise InputError(f"stack must be a file, a pair (W, W1) or an OwnStack, got {type(given).__name__}")
-
-
-def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
-    if isinstance(atoms := _flat(atoms), tuple | list | np.ndarray):
-        if len(atoms) != 2:
-            raise InputError(f"atoms must be a square number or (rows, columns), got {atoms!r}")
-        rows, columns = (require_whole("atoms", side, 1, MAX_ATOMS) for side in atoms)
-        require_whole("atoms (rows × columns)", rows * columns, 1, MAX_ATOMS)
-        return rows, columns
-    count = require_whole("atoms", atoms, 1, MAX_ATOMS)
-    if math.isqrt(count) ** 2 != count:
-        raise InputError(f"atoms must be a square number or (rows, columns), got {count}")
-    return count
-
-
 SETTINGS = tuple(field.name for field in dataclasses.fields(Scenario))
 GROUPS = {
     "stack": "atoms layers bits atom_pitch atom_size thickness layer_loss_db propagation stack",
@@ -386,7 +296,8 @@ GROUPS = {
     "users": "users channel min_distance_m max_distance_m half_sector_deg spread_deg height_m rician_factor speed_mps",
     "objective": "objective weights switch_cost",
     "episode": "episode_steps step_seconds sensitivity csi csi_rank",
-    "flaws": " ".join(FLAWS),
+    "flaws": " ".join([*FLAWS, "reflection_db"]),
+    "tolerances": " ".join([*TOLERANCES, "report_error_db"]),
 }
 """The settings as the commands' help and the docs list them."""
 
@@ -394,6 +305,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "SIM-Downlink-v0": {},
     "SIM-Downlink-Sector-v0": {"channel": "sector"},
     "SIM-Downlink-Mobile-v0": {"channel": "sector", "speed_mps": 1.5, "switch_cost": 0.02, "episode_steps": 64},
+    "SIM-Downlink-Testbed-v0": {"channel": "sector", **TOLERANCES, "report_error_db": 0.5},
 }
 
 

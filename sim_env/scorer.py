@@ -20,13 +20,16 @@ from sim_env.physics.channels import Channels
 from sim_env.physics.diffraction import ANTENNA_PITCH
 from sim_env.physics.link import LINKS, Link, PrecodedSumRate, Score
 from sim_env.physics.numerics import ComplexArray, RealArray
+from sim_env.physics.own_stack import ScatteringStack
 from sim_env.physics.phase_errors import Exact, PhaseErrors
+from sim_env.physics.reflections import ReflectingStack, lossy
 from sim_env.physics.sensitivity import CHANGE_TOLERANCE, Wave, trace
-from sim_env.physics.stack import Stack, cached_stack
+from sim_env.physics.stack import PASSIVE_LIMIT, Stack, cached_stack
 from sim_env.scenario import Scenario
 from sim_env.solution import Solution
 
 _ERROR_MATRICES = 4  # that the exact mean over phase errors takes
+_REFLECTION_MATRICES = 6
 
 
 def _geometry(s: Scenario) -> tuple[Any, ...]:
@@ -40,7 +43,18 @@ def stack_of(scenario: Scenario) -> Stack:
     if cause := _energy_source(scenario, max((stack, *tone_stacks(s)), key=lambda each: each.largest_norm)):
         message = f"the stack is not passive, so the rates are too high to be physical: {cause}"
         warnings.warn(message, PhysicsWarning, stacklevel=1)
-    return copy.copy(stack)
+    return with_reflections(s, copy.copy(stack))
+
+
+def with_reflections(s: Scenario, stack: Stack) -> Stack:
+    """A direct stack, with those that the scenario has. The insertion loss is met again on the way back."""
+    if not s.reflects:
+        return stack
+    require_matrices("reflections", s, _REFLECTION_MATRICES, "use fewer atoms")
+    share, scattering = 0.0 if s.reflection_db is None else 10 ** (s.reflection_db / 10), None
+    if isinstance(s.stack, ScatteringStack):
+        scattering = lossy(s.stack.scattering(), np.full(s.atom_count, 10 ** (-s.layer_loss_db / 20)))
+    return ReflectingStack(stack, share, scattering)
 
 
 @functools.lru_cache(maxsize=2)
@@ -56,12 +70,19 @@ def tone_stacks(s: Scenario) -> list[Stack]:
     """The hardware at each subcarrier, where every length in wavelengths grows with the frequency."""
     if not s.bandwidth:
         return []
-    return list(map(copy.copy, _tone_stacks(s.frequencies, *_geometry(s), s.propagation)))
+    return [with_reflections(s, copy.copy(each)) for each in _tone_stacks(s.frequencies, *_geometry(s), s.propagation)]
+
+
+@functools.lru_cache(maxsize=8)
+def _scattering_norm(own: ScatteringStack) -> float:
+    return float(np.linalg.norm(own.scattering(), 2, axis=(1, 2)).max())
 
 
 def _energy_source(s: Scenario, stack: Stack) -> str | None:
     if s.code_gains_db and max(s.code_gains_db) > 0:
         return f"code_gains_db reaches {max(s.code_gains_db):+g} dB"
+    if isinstance(s.stack, ScatteringStack) and (norm := _scattering_norm(s.stack)) > PASSIVE_LIMIT:
+        return f"the own S has ‖S‖ = {norm:.2f}"
     if stack.passive:
         return None
     if s.stack:

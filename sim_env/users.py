@@ -9,7 +9,7 @@ from sim_env.memory import require_matrices, require_memory
 from sim_env.physics import scattering
 from sim_env.physics.channels import Channels
 from sim_env.physics.estimates import estimate
-from sim_env.physics.numerics import RealArray
+from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.scenario import Scenario
 
 _ISOTROPIC_MATRICES = 4  # while its covariance is factored
@@ -55,28 +55,40 @@ def path_gains(scenario: Scenario, distances_m: RealArray) -> RealArray:
     return 10 ** (scenario.path_gain_db / 10) / distances_m**scenario.path_loss_exponent
 
 
-def _statistics(scenario: Scenario, positions: RealArray, frequency: float) -> Channels:
+def _angles(scenario: Scenario, positions: RealArray, turns: RealArray | None) -> tuple[RealArray, RealArray]:
+    azimuths, elevations = np.radians(positions[:, 1]), -np.arctan(scenario.height_m / positions[:, 0])
+    return (azimuths, elevations) if turns is None else (azimuths + turns[0], elevations + turns[1])
+
+
+def _statistics(scenario: Scenario, positions: RealArray, frequency: float, turns: RealArray | None = None) -> Channels:
     """At a frequency over the carrier's, where every length in wavelengths is so many times as large."""
-    distances, azimuths = positions.T
-    gains, pitch = path_gains(scenario, distances), frequency * scenario.atom_pitch
-    if scenario.channel == "isotropic":
-        require_matrices("the isotropic channel", scenario, _ISOTROPIC_MATRICES, "use channel='sector'")
-        return scattering.isotropic(scenario.grid, pitch, gains)
-    return scattering.sector(
-        scenario.grid,
-        pitch,
-        gains,
-        np.radians(azimuths),
-        -np.arctan(scenario.height_m / distances),
-        float(np.radians(scenario.spread_deg)),
-        scenario.rician_factor,
-        frequency * distances / scenario.wavelength_m if scenario.channel == "near-field" else None,
-    )
+    s, distances = scenario, positions[:, 0]
+    gains, pitch = path_gains(s, distances), frequency * s.atom_pitch
+    if s.channel == "isotropic":
+        require_matrices("the isotropic channel", s, _ISOTROPIC_MATRICES, "use channel='sector'")
+        return scattering.isotropic(s.grid, pitch, gains)
+    near = frequency * distances / s.wavelength_m if s.channel == "near-field" else None
+    spread = float(np.radians(s.spread_deg))
+    return scattering.sector(s.grid, pitch, gains, *_angles(s, positions, turns), spread, s.rician_factor, near)
 
 
-def channels_at(scenario: Scenario, positions: RealArray) -> Channels:
-    """The statistics of the scenario's channel model for users at these positions."""
-    channels = _statistics(scenario, positions, 1.0)
+def rays_at(scenario: Scenario, positions: RealArray, turns: RealArray) -> ComplexArray:
+    """Rows h with `Σ h h^H = R_k`, which change smoothly with the `turns`. Shape (receivers, rays, N)."""
+    s, distances = scenario, positions[:, 0]
+    near = distances / s.wavelength_m if s.channel == "near-field" else [None] * len(distances)
+    users, spread = zip(*_angles(s, positions, turns), near, strict=True), float(np.radians(s.spread_deg))
+    rays = [scattering.sector_rays(s.grid, s.atom_pitch, az, el, spread, s.rician_factor, d) for az, el, d in users]
+    return np.sqrt(path_gains(s, distances))[:, None, None] * np.array(rays)
+
+
+def channels_at(scenario: Scenario, positions: RealArray, turns: RealArray | None = None) -> Channels:
+    """The statistics of the scenario's channel model for users at these positions.
+
+    Args:
+        turns: Radians to add to each azimuth and to each elevation at the carrier, shape (2, receivers).
+    """
+    channels = _statistics(scenario, positions, 1.0, turns)
+    channels.modelled = True
     if scenario.bandwidth:
         needed = (1 + scenario.subcarriers) * channels.factor.nbytes
         require_memory("the subcarriers' channels", scenario, needed, "use fewer subcarriers")

@@ -30,7 +30,7 @@ LAYERS = [
     "sim_env.envs",
     ("agents.abilities", "agents.base", "agents.stepping", "agents.runs"),
     "agents.solvers",
-    ("agents.belief", "agents.per_atom"),
+    ("agents.belief", "agents.per_atom", "agents.calibration"),
     "agents.policies",
     "agents.registry",
     ("agents.learning", "agents.sb3"),

@@ -8,7 +8,8 @@ from typing import Any
 
 from agents.cli import shell
 from agents.cli.options import Changes, Execution, System, parse_grid
-from agents.evaluation.benchmark import shipped, tasks
+from agents.evaluation.benchmark import shipped
+from agents.evaluation.benchmark import tasks as tasks_of
 from agents.evaluation.benchmark.run import benchmark
 from agents.evaluation.rescoring import rescore
 from agents.evaluation.results import load_results
@@ -22,6 +23,8 @@ from sim_env.scenario import Scenario
 
 def _usual_agents(scenario: Scenario) -> str:
     learned = "" if scenario.bits is None else ",ppo"
+    if scenario.has_reports:
+        return "wmmse-admm,message-passing,hill-climbing,calibrate,told-the-truth"
     if scenario.tracking:
         return "wmmse-admm,wmmse-admm:mode=hold,anneal:mode=track,greedy" + learned
     return "random,wmmse-admm-plain,wmmse-admm,greedy" + learned
@@ -42,7 +45,8 @@ class Compare:
     """Folder for the results and the report. Work that it already holds is not repeated."""
     agents: str | None = None
     """With commas between: random, greedy, wmmse-admm, wmmse-admm-plain, sdr, gradient, anneal,
-    message-passing, imitation, ppo, belief-greedy, belief-ppo, a run folder, or file.py:Class.
+    message-passing, imitation, ppo, belief-greedy, belief-ppo, calibrate, hill-climbing, told-the-truth,
+    a run folder, or file.py:Class.
     Options follow colons, as in anneal:effort=4."""
     drops: int | None = None
     """By default 100, or all that --channels holds."""
@@ -190,12 +194,15 @@ class Benchmark:
     out: Path | None = None
     """Folder for the report and the results. Work that it already holds is not repeated."""
     tasks: str | None = None
-    """With commas between: paper, sector-1-bit, sector, sector-3-bits, large, max-min, phase-error, mobile."""
+    """With commas between: paper, sector-1-bit, sector, sector-3-bits, large, max-min, phase-error, mobile;
+    or in the other suite perfect-csi, estimated-csi, precoder, band, secrecy, testbed."""
     retry: bool = False
     """Run again the trials that failed."""
     rebuild: bool = False
     """Run our agents, or those in --agents, with their work in --out, and replace the results that ship."""
     execution: Execution = field(default_factory=Execution)
+    suite: str = tasks_of.USUAL_SUITE
+    """core, the paper's system and its variants, or systems."""
 
     def run(self, command: str) -> None:
         """Run, and print the scores."""
@@ -203,7 +210,7 @@ class Benchmark:
             if not self.out:
                 raise InputError("--rebuild keeps its work in a folder: give --out")
             only = self.agents and [resolve_name("agent", name, AGENTS) for name in self.agents.split(",")]
-            for task in tasks.chosen(self.tasks):
+            for task in tasks_of.chosen(self.tasks, self.suite):
                 shipped.rebuild(task, self.out, only=only, retry=self.retry, **vars(self.execution))
             return
         if not self.agents:
@@ -211,7 +218,7 @@ class Benchmark:
         with shell.progress_bar("Benchmark") as update:
             options = {"command": command, "retry": self.retry, "on_progress": update, **vars(self.execution)}
             on_task = lambda name: update(0, 1, f"Task {name}")  # noqa: E731
-            outcome = benchmark(self.agents, self.out, tasks=self.tasks, on_task=on_task, **options)
+            outcome = benchmark(self.agents, self.out, tasks=self.tasks, suite=self.suite, on_task=on_task, **options)
         _show(outcome, self.out)
 
 

@@ -1,9 +1,6 @@
 """The flags that the commands share: the scenario, own channels, and where the work runs."""
 
-import ast
 import dataclasses
-import inspect
-import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
+from agents.cli.help import field_docs
 from agents.cli.shell import notice
 from agents.runs.grids import MAX_POINTS
 from sim_env.errors import InputError, resolve_name
@@ -91,15 +89,13 @@ _WORDS: Any = tyro.constructors.PrimitiveConstructorSpec(
 
 def _scenario_flags() -> type:
     """A dataclass of the `GROUPS`, with a flag for each `Scenario` field, which stays None unless it is given."""
-    body = ast.parse(inspect.getsource(Scenario)).body[0].body  # type: ignore[attr-defined]
-    helps = {a.target.id: b.value.value for a, b in itertools.pairwise(body) if isinstance(a, ast.AnnAssign)}  # type: ignore[union-attr]
+    helps = field_docs(Scenario)
 
-    def flag(name: str) -> tuple[str, Any, None]:
-        about = tyro.conf.arg(help=helps[name], help_behavior_hint=f"(usually {getattr(Scenario, name)})")
-        return name, Annotated[str | None, _WORDS, about], None
+    def flag(name: str) -> tuple[str, Any, Any]:
+        about = {"help": helps[name], "usual": getattr(Scenario, name)}
+        return name, Annotated[str | None, _WORDS], field(default=None, metadata=about)
 
-    about = {"__doc__": "These override --env and --scenario."}
-    groups = {k: dataclasses.make_dataclass(k, map(flag, v.split()), namespace=about) for k, v in GROUPS.items()}
+    groups = {name: dataclasses.make_dataclass(name, map(flag, names.split())) for name, names in GROUPS.items()}
     return dataclasses.make_dataclass("Settings", [(k, v, field(default_factory=v)) for k, v in groups.items()])
 
 
@@ -144,6 +140,10 @@ class Changes:
     """How that file counts atoms."""
     stack_conjugate: bool = False
     """That file delays by exp(-j2 pi d), as instruments and most field solvers do."""
+    stack_feed: Path | None = None
+    """Another file for W1, which a Touchstone file of a gap does not hold."""
+    stack_frequency_ghz: float | None = None
+    """Which frequency of a Touchstone file to read."""
     settings: Settings = field(default_factory=Settings)
 
     def changed(self, usual: dict[str, Any], grid: dict[str, list[Any]] | None = None) -> dict[str, Any]:
@@ -201,7 +201,7 @@ class System(Changes):
     """The system and its users."""
 
     env: str = "SIM-Downlink-v0"
-    """SIM-Downlink-v0, SIM-Downlink-Sector-v0 or SIM-Downlink-Mobile-v0. --scenario and the flags apply on top."""
+    """SIM-Downlink-v0, or that with -Sector, -Mobile or -Testbed before -v0. --scenario and the flags apply on top."""
 
     def build(self, grid: dict[str, list[Any]] | None = None) -> tuple[Scenario, Drops | None]:
         """The scenario, and the own drops if there are any. `grid` is as for `changed`."""

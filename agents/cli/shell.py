@@ -14,6 +14,7 @@ import tyro
 from rich import progress as bars
 from rich.console import Console
 
+from agents.cli.help import help_page
 from agents.runs.workers import WorkerError
 from sim_env.errors import InputError, resolve_name
 
@@ -62,6 +63,9 @@ def _gathered(words: Sequence[str], known: list[str]) -> list[str]:
 
 def parse(command: type[Command], name: str, words: Sequence[str]) -> Command:
     """Fill a dataclass from the command line. A misspelt flag is refused with the nearest right one."""
+    if {"--help", "-h"} & set(words):
+        print(help_page(command, name))
+        raise SystemExit(0)
     markers = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff)
     return tyro.cli(command, prog=name, args=_gathered(words, [*_flags(command), "--help"]), config=markers)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import registry
-from agents.base import Agent
+from agents.base import Agent, told_truth
 from agents.evaluation.models import Wrapped
 from agents.evaluation.own_agents import is_ours, state_of
 from agents.evaluation.randomness import GivenSeed, seeded
@@ -88,7 +88,8 @@ def describe(agent: Any, scenario: Scenario, points: Sequence[Scenario] = ()) ->
 def _outline(agent: Any, objectives: dict[str, Scenario]) -> dict[str, Any]:
     if isinstance(agent, Agent):
         optimised = [name for name, scenario in objectives.items() if agent.optimises(scenario)]
-        return {"class": _class_name(agent), "options": agent.options(), "optimises": optimised}
+        told = {"told_truth": True} if told_truth(agent) else {}
+        return {"class": _class_name(agent), "options": agent.options(), "optimises": optimised} | told
     policy = getattr(agent.model if isinstance(agent, Wrapped) else agent, "policy", None)
     tensors = policy.state_dict() if policy is not None and hasattr(policy, "state_dict") else {}
     options = {"weights": digest({k: v.cpu().numpy() for k, v in tensors.items()})[:16]} if tensors else {}

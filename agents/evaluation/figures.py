@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from agents.evaluation.results import Estimate, Results, value_text
-from agents.evaluation.table import OTHER_HARDWARE
+from agents.evaluation.table import agent_notes
 from agents.learning.curve import save_learning_curve as save_learning_curve
-from agents.runs.drawing import drawing, legend, look
+from agents.runs.drawing import colour_of, drawing, legend, look
 from agents.runs.labels import metric_label
 from sim_env.envs.render import draw_beams, draw_focus, outcome, served_streams
 from sim_env.physics.channels import Channels
@@ -25,10 +25,14 @@ _WAVELENGTHS = ("atom_pitch", "atom_size", "thickness")
 MAX_PANELS = 12
 
 
-def plot_estimates(axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int) -> None:
-    """Means with their 95% intervals."""
+def plot_estimates(
+    axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int, agent: bool = True
+) -> None:
+    """Means with their 95% intervals. The label starts with the name of an `agent`, or else the index sets the colour."""
     means, margins = np.array(estimates, dtype=float).T
-    axes.errorbar(x, means, np.nan_to_num(margins), capsize=2, linewidth=1.2, label=label, **look(index))
+    axes.errorbar(
+        x, means, np.nan_to_num(margins), capsize=2, linewidth=1.2, label=label, **look(index, label if agent else None)
+    )
 
 
 def _place(fields: dict[str, Any]) -> str:
@@ -53,7 +57,8 @@ def _comparison(results: Results, stem: Path) -> None:
     with drawing(stem, (6.0, 1.2 + 0.35 * len(results.agents))) as figure:
         axes = figure.subplots()
         means, margins = np.array([results.estimate(agent) for agent in results.agents], dtype=float).T
-        axes.barh(range(len(means)), means, xerr=np.nan_to_num(margins), color="#9ecae1", capsize=3, zorder=2)
+        colours = list(map(colour_of, results.agents))
+        axes.barh(range(len(means)), means, xerr=np.nan_to_num(margins), color=colours, alpha=0.7, capsize=3, zorder=2)
         axes.set_yticks(range(len(means)), list(map(results.marked, results.agents)))
         axes.set(xlabel=metric_label(results.scenarios), ylim=(len(means) - 0.4, -0.6))
         if (bound := results.upper_bound()) is not None:
@@ -67,7 +72,7 @@ def _distribution(results: Results, stem: Path) -> None:
         for index, agent in enumerate(results.agents):
             values = sorted(results.values(agent, results.metric).values())
             shares = np.arange(1, len(values) + 1) / max(1, len(values))
-            style = {"label": results.marked(agent), "markevery": max(1, len(values) // 6), **look(index)}
+            style = {"label": results.marked(agent), "markevery": max(1, len(values) // 6), **look(index, agent)}
             axes.step(values, shares, where="post", **style)
         axes.set(xlabel=metric_label(results.scenarios), ylabel="Share of drops at or below", ylim=(0, 1.02))
         axes.set_title(_place(results.fields(0)), fontsize=9)
@@ -156,8 +161,7 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     captions["time"] = "Result against computing time" + (
         ", with a mark for each point of the sweep." if where else "."
     )
-    if results.stack_agents != results.agents:
-        captions = {stem: f"{text} {OTHER_HARDWARE} is other hardware." for stem, text in captions.items()}
+    captions = {stem: " ".join([text, *agent_notes(results.settings["agents"])]) for stem, text in captions.items()}
     if first_drop is None and results.scenarios[0].channel == "near-field" and (agent := _best_on_first_drop(results)):
         _focus(results, agent, folder / "focus")
         captions["focus"] = (
@@ -166,5 +170,6 @@ def save_figures(results: Results, folder: Path, first_drop: Channels | None) ->
     if first_drop is None and results.scenarios[0].channel == "sector":  # elsewhere users have no known direction
         _beams(results, folder / "beams")
         captions["beams"] = f"Beam patterns on drop 0{where}. Each beam has the colour of its user's numbered line."
+        captions["beams"] += " This is the drawing, and not the system as built." * results.scenarios[0].has_tolerances
         captions["beams"] += " L marks a listener." * (results.scenarios[0].receivers > results.scenarios[0].users)
     return captions

@@ -61,7 +61,7 @@ def _rate_figure(rates: Results, stem: Path, across: str) -> None:
                 if across == "layers":
                     points = {n: _point(rates, layers=n, bits=bits, atom_pitch=pitch) for n in LAYERS}
                     curve = {n: rates.estimate(agent, point=point) for n, point in points.items()}
-                    plot_estimates(axes, list(curve), list(curve.values()), _bits_name(bits), index)
+                    plot_estimates(axes, list(curve), list(curve.values()), _bits_name(bits), index, agent=False)
                 else:
                     curve = dict(enumerate(_progress(rates, agent, pitch, bits)))
                     axes.plot(
@@ -92,7 +92,7 @@ def _runtime_figure(timing: Results, stem: Path) -> None:
         for axes, pitch in zip(panels, PITCHES, strict=True):
             for index, agent in enumerate(timing.agents):
                 times = [_seconds(timing, agent, pitch, count) for count in layers]
-                axes.plot(layers, np.array([time.mean for time in times], float), label=agent, **look(index))
+                axes.plot(layers, np.array([time.mean for time in times], float), label=agent, **look(index, agent))
                 for count, (mean, margin) in zip(layers, times, strict=True):
                     rate = timing.estimate(agent, point=_point(timing, layers=count, atom_pitch=pitch)).mean
                     rows.append(

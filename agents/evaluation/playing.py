@@ -26,6 +26,11 @@ class Step(NamedTuple):
     switches: int
 
 
+def _whole(scenario: Scenario) -> bool:
+    """Whether an episode must be played once, and to its end. On a testbed, more steps would give more reports."""
+    return scenario.tracking or scenario.has_reports
+
+
 class _TrialEnv(SimDownlinkEnv):
     """Starts the drop that everyone gets, whatever seed or options a wrapper passes, and records each step.
 
@@ -40,7 +45,7 @@ class _TrialEnv(SimDownlinkEnv):
         self.finished = False
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Episode:
-        if self.configurations and self.scenario.tracking and not self._ended:
+        if self.configurations and _whole(self.scenario) and not self._ended:
             raise InputError("a wrapper started again in the middle of the episode, whose every step counts")
         self.finished, self.np_random = self._ended, self._stream()
         return super().begin(None, {"problem": self._users})
@@ -49,12 +54,12 @@ class _TrialEnv(SimDownlinkEnv):
         if not self.finished:
             self.configurations.append(self.episode.configuration.copy())
         self._ended |= last
-        self.finished |= last and self.scenario.tracking
+        self.finished |= last and _whole(self.scenario)
 
 
 def _scored(problem: Problem, stream: Stream, configurations: list[np.ndarray]) -> list[Step]:
     scenario = problem.scenario
-    if scenario.tracking and len(configurations) < scenario.episode_steps:
+    if _whole(scenario) and len(configurations) < scenario.episode_steps:
         raise InputError(f"a wrapper ended the episode after {len(configurations)} of {scenario.episode_steps} steps")
     episode, steps = Episode(problem, stream()), []
     for configuration in configurations:

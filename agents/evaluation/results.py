@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from agents.evaluation.table import OTHER_HARDWARE, Table, comparison, printable
+from agents.evaluation.table import Table, agent_marks, comparison, printable
 from agents.runs import grids
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.files.storage import read_json, write_csv, write_json
@@ -105,7 +105,7 @@ class Results:
 
     def marked(self, agent: str) -> str:
         """A label as tables and figures show it."""
-        return agent if agent in self.stack_agents else f"{agent} {OTHER_HARDWARE}"
+        return agent + agent_marks(self.settings["agents"][agent])
 
     @property
     def agents(self) -> list[str]:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from agents import registry
 from agents.base import MAX_SEED
-from agents.evaluation import contestants, journal
+from agents.evaluation import contestants
 from agents.evaluation.references import references_for
 from agents.evaluation.results import Results
 from agents.evaluation.trials import Trial, evaluation_problem, run_trial
-from agents.runs import folders, grids
+from agents.runs import folders, grids, journal
 from agents.runs.workers import Workers
 from sim_env.errors import InputError, PhysicsWarning, require_whole, resolve_name
 from sim_env.files import channels as channel_files

@@ -13,9 +13,13 @@ from agents.runs.labels import metric_label as metric_label  # its place in rele
 from sim_env.files.storage import FORMAT_VERSION
 from sim_env.solution import FIGURE_PREFIX
 
-OTHER_HARDWARE = "§"
+AGENT_MARKS = {
+    "other_hardware": ("§", "is other hardware: antennas with a digital precoder, and no stack or its flaws"),
+    "told_truth": ("¶", "is told the system as built, and so is a ceiling and no rival"),
+}
 _LATEX = {
-    OTHER_HARDWARE: r"\S{}",
+    "§": r"\S{}",
+    "¶": r"\P{}",
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*"},  # else the line break before a row takes them
     "\\": r"\textbackslash{}",
@@ -33,7 +37,7 @@ _LATEX = {
 
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _PLAIN_SIZES = (0.1, 1e6)
-_ASCII = {"±": "+-", "†": "*", "‡": "**", OTHER_HARDWARE: "#", "×": "x"}
+_ASCII = {"±": "+-", "†": "*", "‡": "**", "§": "#", "¶": "^", "×": "x"}
 
 
 def printable(text: str) -> str:
@@ -91,9 +95,20 @@ def duration(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds:.1f} s" if seconds >= 0.9995 else f"{seconds * 1000:.3g} ms"
 
 
-def _marks(line: dict[str, Any], others: list[str]) -> str:
-    marks = {"†": not line["optimises"], "‡": line["ignores"], OTHER_HARDWARE: line["agent"] in others}
-    return "".join(f" {mark}" for mark, applies in marks.items() if applies)
+def agent_marks(about: dict[str, Any]) -> str:
+    """Those that an agent has on every system, from its description."""
+    return "".join(f" {mark}" for key, (mark, _) in AGENT_MARKS.items() if about.get(key))
+
+
+def agent_notes(described: dict[str, Any]) -> list[str]:
+    """What those marks mean."""
+    return [
+        f"{mark} {text}." for key, (mark, text) in AGENT_MARKS.items() if any(d.get(key) for d in described.values())
+    ]
+
+
+def _marks(line: dict[str, Any], about: dict[str, Any]) -> str:
+    return " †" * (not line["optimises"]) + " ‡" * bool(line["ignores"]) + agent_marks(about)
 
 
 def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: str, errors: dict[str, Any]) -> Table:
@@ -115,11 +130,11 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
     columns += [("Worst", "worst_rate", ".2f", False), ("Jain", "jain_index", ".2f", False)]
     columns += [("Switches", "switches", ".1f", False)] * tracking
     failures = any(line["failed"] for line in lines)
-    rows, others = [], [label for label, about in settings["agents"].items() if about.get("other_hardware")]
+    rows = []
     for line in lines:
         names = [
             *(line[name] for name in grid),
-            line["agent"] + _marks(line, others),
+            line["agent"] + _marks(line, settings["agents"][line["agent"]]),
         ]
         cells = ["" if c[1] == "difference" and line["agent"] == reference else _cell(line, *c[1:]) for c in columns]
         rows.append([*names, *cells, duration(line["seconds"]), *[str(line["failed"])] * failures])
@@ -130,11 +145,8 @@ def comparison(lines: list[dict[str, Any]], settings: dict[str, Any], metric: st
     if not all(line["optimises"] for line in lines):
         notes.append("† does not optimise this objective.")
     if any(line["ignores"] for line in lines):
-        notes.append("‡ was not made or trained for this hardware, its flaws or its band, but is scored with them.")
-    if others:
-        notes.append(
-            f"{OTHER_HARDWARE} is other hardware: antennas with a digital precoder, and no stack or its flaws."
-        )
+        notes.append("‡ was not made or trained for these flaws, this precoder or this band, but is scored with them.")
+    notes += agent_notes(settings["agents"])
     if "loss" in lines[0]:
         notes.append(
             "Stored codes are scored at the best powers for the changed system, and times are those of the first "

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.abilities import SYSTEMS
-from agents.base import Agent
+from agents.base import Agent, told_truth
 from agents.evaluation.models import Wrapped
 from agents.evaluation.own_agents import fresh_copy, tallies_kept
 from agents.evaluation.playing import Step, play
 from agents.evaluation.randomness import seeded
 from agents.evaluation.references import Reference
 from sim_env.envs.episode import Episode
+from sim_env.envs.workshop import Workshop
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
 from sim_env.physics.compiler import Stopwatch
@@ -97,7 +97,7 @@ def _warm_up(agent: Any, scenario: Scenario) -> None:
     if key not in _warmed:
         _warmed.add(key)
         with contextlib.suppress(Exception), seeded(0, agent):  # if a failure matters, the trial itself will say so
-            tiny = Problem.draw(scenario.replace(atoms=4, layers=1, users=2, weights=None, stack=None), 0)
+            tiny = Problem.draw(scenario.exact().replace(atoms=4, layers=1, users=2, weights=None, stack=None), 0)
             Episode(tiny, np.random.default_rng(0)).observe()
             if isinstance(agent, Agent):
                 fresh_copy(agent, 0).solve(tiny)
@@ -114,35 +114,51 @@ def _track(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generat
     return figures | {"reward": float(np.mean(rewards)), "seconds": seconds / len(steps)} | last
 
 
-def _search(trial: Trial, agent: Any, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
-    """One solve, or the best step of one episode."""
-    if hasattr(agent, "solve"):
-        given, clock = problem.copy(), Stopwatch()
+def _built(trial: Trial, drawing: Problem) -> Problem:
+    """The one that the drop's episode has too."""
+    return Workshop(drawing, _stream(trial.seed, trial.drop, _EPISODE)).built
+
+
+def _solves(agent: Any, scenario: Scenario) -> bool:
+    """Whether an agent is given the problem. One that can learn from reports is played in their env."""
+    learns = agent.abilities.probes if isinstance(agent, Agent) else hasattr(agent, "predict")
+    return hasattr(agent, "solve") and not (learns and scenario.has_reports)
+
+
+def _search(trial: Trial, agent: Any, drawing: Problem, fading: np.random.Generator) -> dict[str, Any]:
+    """One solve, or one episode. Its best step counts, or its last if the agent cannot see which is best."""
+    problem, s = _built(trial, drawing), trial.scenario
+    if _solves(agent, s):
+        given, clock = (problem if told_truth(agent) else drawing).copy(), Stopwatch()
         with clock.running():
             answer = agent.solve(given)
         seconds, history = clock.seconds, getattr(answer, "history", [])
         solution = problem.score(getattr(answer, "configuration", answer))
     else:
-        steps, seconds = _play(trial, agent, problem)
-        history = np.maximum.accumulate([step.solution.objective for step in steps])
-        solution = problem.score(steps[int(np.argmax(history))].solution.configuration)
-    return (
-        _figures(problem, solution, fading, ERGODIC_DRAWS) | {"seconds": seconds} | _arrays(problem, solution, history)
-    )
+        (steps, seconds), hidden = _play(trial, agent, drawing), s.has_tolerances or s.has_reports
+        values = [step.solution.objective for step in steps]
+        history = values if hidden else np.maximum.accumulate(values)
+        solution = problem.score(steps[-1 if hidden else int(np.argmax(history))].solution.configuration)
+    figures = _figures(problem, solution, fading, ERGODIC_DRAWS)
+    return figures | {"seconds": seconds} | _arrays(drawing, solution, history)
 
 
-def _replay(replay: Replay, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
+def _changed(name: str, old: Scenario, new: Scenario) -> bool:
+    return getattr(old, name) != getattr(new, name) or name not in (*old.flaws, *old.systems)
+
+
+def _replay(replay: Replay, drawing: Problem, problem: Problem, fading: np.random.Generator) -> dict[str, Any]:
     """The loss is in the objective, or in the sum rate if the objective itself has changed."""
-    old, new, stored = replay.scenario, problem.scenario, replay.row
+    old, new, stored = replay.scenario, drawing.scenario, replay.row
     if replay.configuration is None:
         return {"error": stored["error"]}
     if isinstance(replay.configuration, Reference):
         row, unknown = _reference(replay.configuration, problem, fading), []
     else:
         solution = problem.score(replay.configuration)
-        row = _figures(problem, solution, fading, ERGODIC_DRAWS) | _arrays(problem, solution, [])
-        present = [*new.flaws, *(name for name in SYSTEMS if getattr(new, name))]
-        unknown = [f for f in present if getattr(old, f) != getattr(new, f) or f in stored.get("ignores", ())]
+        row = _figures(problem, solution, fading, ERGODIC_DRAWS) | _arrays(drawing, solution, [])
+        present = [*new.flaws, *new.systems]
+        unknown = [f for f in present if _changed(f, old, new) or f in stored.get("ignores", ())]
     figure = "objective" if (old.objective, old.weights) == (new.objective, new.weights) else "sum_rate"
     row |= {"seconds": stored["seconds"], "original": stored[figure], "loss": stored[figure] - row[figure]}
     return row | ({"ignores": unknown} if unknown else {})
@@ -164,7 +180,7 @@ def _measure(trial: Trial, tallies: list[str]) -> dict[str, Any]:
     problem = evaluation_problem(trial.scenario, trial.seed, trial.drop, trial.channels)
     fading = _stream(trial.seed, trial.drop, _FADING)
     if isinstance(agent, Replay):
-        return _replay(agent, problem, fading)
+        return _replay(agent, problem, _built(trial, problem), fading)
     if isinstance(agent, Reference):
         return _reference(agent, problem, fading)
     given = agent.model if isinstance(agent, Wrapped) else agent

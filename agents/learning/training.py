@@ -17,6 +17,7 @@ from agents.runs import folders, grids
 from agents.runs.workers import Workers
 from sim_env.envs.code_order import rising
 from sim_env.envs.csi import NO_FORMULAS, NO_PRECODER
+from sim_env.envs.observation import NO_SENSITIVITIES
 from sim_env.errors import InputError, require_extra, require_whole
 from sim_env.files.channels import ChannelSource, drops_for, fingerprint
 from sim_env.files.scenarios import save_scenario
@@ -191,6 +192,8 @@ def train(
 
 
 def _require_agreement(training: Training, scenarios: Sequence[Scenario]) -> None:
+    if any(each.has_reports for each in scenarios):
+        raise InputError(NO_SENSITIVITIES)
     if training.policy == "belief" and any(each.has_formula for each in scenarios):
         raise InputError(NO_FORMULAS)
     if training.policy == "belief" and any(each.precoder or each.bandwidth for each in scenarios):

@@ -11,7 +11,8 @@ from agents.runs import grids
 from sim_env.envs.code_order import CodeOrder, code_order, rising
 from sim_env.envs.env import SimDownlinkEnv
 from sim_env.envs.episode import Episode
-from sim_env.envs.observation import Observation
+from sim_env.envs.observation import NO_SENSITIVITIES, Observation
+from sim_env.errors import InputError
 from sim_env.files.channels import ChannelSource
 from sim_env.scenario import Scenario
 
@@ -37,6 +38,8 @@ class Practice(gym.Wrapper[np.ndarray, np.ndarray, Any, Any]):
         self, scenario: Scenario | str = "SIM-Downlink-v0", drops: ChannelSource | None = None, discount: float = 0.99
     ) -> None:
         self._whole = SimDownlinkEnv(rising(grids.as_scenario(scenario)), drops, sensitivity=True)
+        if self._whole.scenario.has_reports:
+            raise InputError(NO_SENSITIVITIES)
         self._order: CodeOrder | None = None
         super().__init__(cast(Any, self._whole))
         self.scenario, self.drops, self.discount = self._whole.scenario, drops, discount

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import re
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,39 @@ from sim_env.files.storage import write_atomically
 
 _STYLE: Any = {"text.parse_math": False, "pdf.fonttype": 42, "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9", "#777777")
+_AGENT_COLOURS = {
+    "message-passing": "#d55e00",
+    "wmmse-admm": "#000000",
+    "wmmse-admm-plain": "#777777",
+    "sdr": "#8c564b",
+    "random": "#b0b0b0",
+    "greedy": "#0072b2",
+    "gradient": "#b8860b",
+    "anneal": "#009e73",
+    "imitation": "#56b4e9",
+    "ppo": "#332288",
+    "belief-greedy": "#cc79a7",
+    "belief-ppo": "#882255",
+    "calibrate": "#117733",
+    "hill-climbing": "#44aa99",
+    "told-the-truth": "#e69f00",
+    "bare array": "#aa4499",
+    "RF chain per atom": "#999933",
+}
+_GUEST_COLOURS = ("#e41a1c", "#7b3fe4", "#00a5c8", "#f04fa0", "#5b8c00", "#6b4226", "#2b4cff", "#4a6572")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 
-def look(index: int) -> dict[str, Any]:
-    """Colour, dashes and marker of one series."""
+def colour_of(agent: str) -> str:
+    """The same in every figure, whatever options follow the name. Other agents than ours share a few, by name."""
+    name = re.split(r"[,:]| [§¶]", agent)[0]
+    return _AGENT_COLOURS.get(name) or _GUEST_COLOURS[zlib.crc32(name.encode()) % len(_GUEST_COLOURS)]
+
+
+def look(index: int, agent: str | None = None) -> dict[str, Any]:
+    """Colour, dashes and marker of one series. That of an `agent` has its colour."""
     return {
-        "color": _COLOURS[index % 8],
+        "color": _COLOURS[index % 8] if agent is None else colour_of(agent),
         "linestyle": _DASHES[index % 5],
         "marker": "os^DvPX<>*h"[index % 11],
         "markersize": 4.5,

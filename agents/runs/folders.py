@@ -79,7 +79,14 @@ def _differences(old: Any, new: Any, name: str = "settings") -> Iterator[str]:
 
 @contextlib.contextmanager
 def claim(
-    folder: Path, kind: str, wanted: dict[str, Any], files: Iterable[str], *, resume: bool, overwrite: bool
+    folder: Path,
+    kind: str,
+    wanted: dict[str, Any],
+    files: Iterable[str],
+    *,
+    resume: bool,
+    overwrite: bool,
+    advice: str = "choose another --out, or replace it with --overwrite",
 ) -> Iterator[dict[str, Any]]:
     """Hold a folder for one run, and give the manifest that the run started with.
 
@@ -88,7 +95,6 @@ def claim(
         files: Patterns of the files that such a run writes. `overwrite` deletes these and no others.
         resume: Go on with an earlier run, if its settings are the same.
     """
-    advice = "choose another --out, or replace it with --overwrite"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder; choose another --out")
     try:

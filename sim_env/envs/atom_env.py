@@ -12,6 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from sim_env.envs.env import SimDownlinkEnv
 from sim_env.envs.episode import Episode
+from sim_env.envs.observation import NO_SENSITIVITIES
 from sim_env.envs.spec import SimSpec, time_limit
 from sim_env.errors import InputError, require_whole
 from sim_env.physics.numerics import SmallMatrices
@@ -64,6 +65,8 @@ class AtomEnv(gym.Env[np.ndarray, int]):
             raise InputError("the atom env chooses among codes, so it cannot serve bits=None")
         if scenario.tracking:
             raise InputError("the atom env searches for still users; set speed_mps=0 and switch_cost=0")
+        if scenario.has_reports:
+            raise InputError(NO_SENSITIVITIES)
         self.sweeps = require_whole("sweeps", sweeps, 1, 10**4)
         self.episode_length = self.sweeps * scenario.total_atoms
         self.action_space = spaces.Discrete(scenario.levels)  # type: ignore[assignment]
@@ -106,7 +109,7 @@ class AtomEnv(gym.Env[np.ndarray, int]):
         self.whole.begin(seed, options)
         self._steps, self._np_random_seed = 0, self.whole._np_random_seed
         with self._one_thread:
-            kind = PlainCursor if self.scenario.precoder or self.scenario.bandwidth else Cursor
+            kind = PlainCursor if self.scenario.systems else Cursor
             self._cursor = kind(self.episode.problem, self.episode.configuration)
         return self._observe(), self.episode.info()
 

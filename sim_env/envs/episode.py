@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from sim_env import users
-from sim_env.envs.observation import Observation, observe
+from sim_env.envs.observation import Observation, observe, observe_reports, shows_sensitivities
+from sim_env.envs.workshop import Workshop
 from sim_env.errors import InputError, require_known
+from sim_env.pairs import OWN_CHANNELS, require_pairs
 from sim_env.physics.channels import Channels
 from sim_env.physics.numerics import IntArray, RealArray, SmallMatrices
-from sim_env.problem import Problem, Solution
+from sim_env.problem import Problem, Score, Solution
 from sim_env.scenario import Scenario
 from sim_env.scorer import precoder_of
 from sim_env.search import guidance
@@ -25,7 +27,7 @@ class Episode:
     """One drop of users, from random codes.
 
     Attributes:
-        problem: The statistics that the last observation describes.
+        problem: The statistics that the last observation describes. Under tolerances, the drawing.
         configuration: Today's codes or phases, shape (L, N).
         score: What they achieve on `problem`.
         switches: Atoms that the last step changed.
@@ -35,17 +37,21 @@ class Episode:
         self.scenario = problem.scenario
         if self.scenario.speed_mps and problem.positions is None:
             raise InputError("moving users need positions, not covariances; set speed_mps=0 to use these")
+        if self.scenario.has_reports and problem.positions is None:
+            require_pairs(self.scenario, OWN_CHANNELS)
         self.problem = problem
         self.configuration = problem.random_configuration(rng) if start is None else start
         self._headings: RealArray | None = None
         if self.scenario.speed_mps:
             self._headings = users.draw_headings(self.scenario, rng)
         self._one_thread = SmallMatrices(self.scenario.atom_count)
-        self.shortlist: IntArray | None = guidance.groups(problem)[0] if self.scenario.sensitivity else None
+        self.shortlist: IntArray | None = guidance.groups(problem)[0] if shows_sensitivities(self.scenario) else None
         self.steps = 0
         self.switches = 0
         with self._one_thread:
             self.score = problem.evaluate(self.configuration)
+            hidden = self.scenario.has_tolerances or self.scenario.has_reports
+            self._workshop = Workshop(problem, rng) if hidden else None
 
     @classmethod
     def draw(
@@ -88,7 +94,13 @@ class Episode:
         self.switches = int(np.count_nonzero(self.problem.atoms.changed(self.configuration, configuration)))
         self.configuration = configuration
         self.steps += 1
-        return self.score.objective - self.scenario.switch_cost * self.switches
+        return self._true_score().objective - self.scenario.switch_cost * self.switches
+
+    def _true_score(self) -> Score:
+        if self._workshop is None:
+            return self.score
+        with self._one_thread:
+            return self._workshop.score(self.configuration)
 
     def problem_at(self, positions: RealArray) -> Problem:
         """The problem once the users have moved. It takes most of a moving step's time."""
@@ -106,20 +118,25 @@ class Episode:
     def observe(self) -> Observation:
         """The observation, in new arrays."""
         time_left = max(0.0, 1 - self.steps / self.scenario.episode_steps)
+        if self._workshop and self.scenario.has_reports:
+            return observe_reports(
+                self.problem, self.configuration, self._workshop.reports(self.configuration), time_left
+            )
         with self._one_thread if self.shortlist is not None else contextlib.nullcontext():  # else no BLAS is used
             return observe(self.problem, self.configuration, self.score, time_left, self.shortlist)
 
     def solution(self) -> Solution:
         """Today's configuration, with what it achieves."""
-        return self.problem.solution(self.configuration, self.score)
+        return self.problem.solution(self.configuration, self._true_score())
 
     def info(self) -> dict[str, Any]:
         """The env's `info`, in new arrays."""
+        score = self._true_score()
         info = {
-            "sum_rate": sum(self.score.user_rates.tolist()),
-            "user_rates": self.score.user_rates.copy(),
-            "powers": self.score.powers.copy(),
-            "objective": self.score.objective,
+            "sum_rate": sum(score.user_rates.tolist()),
+            "user_rates": score.user_rates.copy(),
+            "powers": score.powers.copy(),
+            "objective": score.objective,
             "switches": self.switches,
-        } | prefixed(self.problem.link.figures(self.score))
-        return info | {"precoder": precoder_of(self.score)} if self.scenario.precoder else info
+        } | prefixed(self.problem.link.figures(score))
+        return info | {"precoder": precoder_of(score)} if self.scenario.precoder else info

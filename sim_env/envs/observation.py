@@ -17,7 +17,8 @@ Observation = dict[str, np.ndarray]
 
 VIEWS = ("sensitivity", "sensitivity_equal", "sensitivity_shortlist", "sensitivity_signal")
 """The keys that hold one number for every single-atom change."""
-_LOG_SNR_LIMIT = 30.0
+NO_SENSITIVITIES = "with reports the observation has no sensitivities; set report_error_db=None to work on the drawing"
+_LOG_SNR_LIMIT, _DBM_LIMIT = 30.0, 500.0
 _LARGE = 1e15  # beyond any rate or change that legal settings give
 
 
@@ -29,15 +30,24 @@ def action_space(scenario: Scenario) -> spaces.Space[Any]:
     return spaces.MultiDiscrete(np.full(size, scenario.levels))
 
 
+def shows_sensitivities(scenario: Scenario) -> bool:
+    """Reports take their place."""
+    return scenario.sensitivity and not scenario.has_reports
+
+
 def observation_space(scenario: Scenario) -> spaces.Dict:
     """The bounds and sizes of what `observe` returns. Every entry is flat float32."""
     size, users, levels = scenario.total_atoms, scenario.users, scenario.levels
     boxes = {"phases": (-1.0, 1.0, size)} if levels is None else {"codes": (0, levels - 1, size)}
-    boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, scenario.receivers * users)}
-    boxes |= {"powers": (0, 1, users), "time_left": (0, 1, 1)}
+    boxes |= {"time_left": (0, 1, 1)}
+    if scenario.has_reports:
+        boxes |= {"reports": (-_DBM_LIMIT, _DBM_LIMIT, scenario.receivers * users)}
+        boxes |= {"drawing": (-_LARGE, _LARGE, 2 * scenario.receivers)}
+    else:
+        boxes |= {"gains": (-_LOG_SNR_LIMIT, _LOG_SNR_LIMIT, scenario.receivers * users), "powers": (0, 1, users)}
     if scenario.tracking:
         boxes["switch_cost"] = (0, _LARGE, 1)
-    if scenario.sensitivity:
+    if shows_sensitivities(scenario):
         boxes |= {"shortlist": (0, 1, users), "shortlist_rates": (0, _LARGE, users)}
         boxes |= dict.fromkeys(VIEWS, (-_LARGE, _LARGE, size * (levels or 1)))
         boxes |= {"shortlist_value": (-_LARGE, _LARGE, 2)} if scenario.has_formula else {}
@@ -74,14 +84,27 @@ def _fill_log_snr(gains: RealArray, scale: float, result: RealArray) -> None:
         )
 
 
+def _setting(configuration: np.ndarray, levels: int | None) -> Observation:
+    return {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
+
+
+def observe_reports(drawing: Problem, configuration: np.ndarray, reports: RealArray, time_left: float) -> Observation:
+    """What a laboratory knows: its codes, the reports, the time left, and where the users should be."""
+    known = {"reports": reports.clip(-_DBM_LIMIT, _DBM_LIMIT), "time_left": time_left, "drawing": drawing.positions}
+    observation = {key: np.array(values, np.float32).ravel() for key, values in known.items()}
+    return (
+        _setting(configuration, drawing.atoms.levels)
+        | observation
+        | (csi.describe(drawing) if drawing.scenario.csi else {})
+    )
+
+
 def observe(
     problem: Problem, configuration: np.ndarray, score: Score, time_left: float, shortlist: IntArray | None
 ) -> Observation:
     """New arrays that describe a scored configuration. Without a shortlist, they have no sensitivities."""
     wave, levels = score.wave, problem.atoms.levels
-    observation = (
-        {"phases": action_of(configuration)} if levels is None else {"codes": configuration.astype("f").ravel()}
-    )
+    observation = _setting(configuration, levels)
     gains = wave.gains.mean(axis=0) if problem.tones else wave.gains
     observation["gains"] = np.empty(gains.size, np.float32)
     _fill_log_snr(gains.ravel(), problem.link.budget / problem.link.noise, observation["gains"])

@@ -1,6 +1,5 @@
 """Scenarios as TOML files."""
 
-import codecs
 import dataclasses
 import io
 import tomllib
@@ -11,35 +10,14 @@ import numpy as np
 import tomli_w
 
 from sim_env.errors import InputError, require_known
-from sim_env.files.storage import FORMAT_VERSION, require_file, require_version, write_atomically
+from sim_env.files.storage import FORMAT_VERSION, decoded, require_file, require_version, write_atomically
 from sim_env.objectives.naming import from_file
 from sim_env.scenario import SETTINGS, Scenario
 
 MAX_SCENARIO_BYTES = 2**20
-_OPTIONAL = (
-    "bits",
-    "weights",
-    "csi_rank",
-    "code_gains_db",
-    "code_phases_deg",
-    "stack",
-    "precoder",
-    "antennas",
-    "carrier_ghz",
-)
+_OPTIONAL = {"bits", *(name for name in SETTINGS if getattr(Scenario, name) is None)}
 """TOML has no null, so these may be the string "none"."""
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
-
-
-def _decoded(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Bytes of a legacy code page become `_UNDECODED`."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content[:2]:  # a TOML file starts with an ASCII character
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    return content.decode("utf-8-sig", "replace")
 
 
 def read_settings(file: str | Path) -> dict[str, Any]:
@@ -47,7 +25,7 @@ def read_settings(file: str | Path) -> dict[str, Any]:
     path = Path(file)
     require_file(path, MAX_SCENARIO_BYTES)
     try:
-        settings = tomllib.loads(_decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+        settings = tomllib.loads(decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text: {error}") from error
     except (ValueError, RecursionError) as error:
@@ -86,7 +64,8 @@ def save_scenario(scenario: Scenario, file: str | Path) -> None:
     """
     path, stack_file = Path(file), None
     if scenario.stack:
-        content, (between, feed), stack_file = io.BytesIO(), scenario.stack.matrices(), f"{path.stem}.stack.npz"
-        np.savez(content, W=between, W1=feed, format_version=FORMAT_VERSION)
+        content, stack_file = io.BytesIO(), f"{path.stem}.stack.npz"
+        arrays: dict[str, Any] = scenario.stack.variables()
+        np.savez(content, **arrays, format_version=FORMAT_VERSION)
         write_atomically(path.with_name(stack_file), content.getvalue())
     write_atomically(path, scenario_text(scenario, stack_file))

@@ -1,5 +1,6 @@
 """Writes that never leave half a file, and the format stamp that every file of ours carries."""
 
+import codecs
 import contextlib
 import csv
 import io
@@ -43,6 +44,17 @@ def require_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         raise InputError(f"{path} is empty")
     if size > limit:
         raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {limit:,}")
+
+
+def decoded(content: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Bytes of a legacy code page become U+FFFD."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if b"\0" in content[:2]:  # a TOML file starts with an ASCII character
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
+    return content.decode("utf-8-sig", "replace")
 
 
 def require_new(path: Path, overwrite: bool) -> None:

@@ -67,10 +67,11 @@ class Channels:
         bounds: Block b is `factor[bounds[b]:bounds[b + 1]]`.
         means: `E[h_k]`, shape (K, N), or None for Rayleigh fading. It is part of `R_k` too.
         estimated: Whether they describe one fade, which has been drawn already.
+        modelled: Whether they follow from positions, by the scenario's channel model.
         tones: Under a band, the channels at each subcarrier by its frequency over the carrier's.
     """
 
-    estimated = False
+    estimated = modelled = False
     tones: "Mapping[float, Channels]" = types.MappingProxyType({})
 
     def __init__(
@@ -121,11 +122,11 @@ class Channels:
             blocks = [sample_factor(array[k] / (peaks[k] or 1.0)) for k in range(users)]
         return cls(blocks, np.arange(users), peaks**2 / count, array[:, 0] if count == 1 else None)
 
-    def scaled(self, gain: float) -> "Channels":
-        """The same channels with every covariance times `gain`."""
+    def scaled(self, gain: float | RealArray) -> "Channels":
+        """The same channels with every covariance times `gain`, or times each user's own."""
         result = copy.copy(self)
         result.scale = self.scale * gain
-        result.means = None if self.means is None else self.means * gain**0.5
+        result.means = None if self.means is None else self.means * np.reshape(gain, (-1, 1)) ** 0.5
         return result
 
     def block(self, index: int) -> ComplexArray:
@@ -164,6 +165,7 @@ class Channels:
         """All that is known of some users."""
         result = self.truncated(0, complex, users)
         result.means, result.estimated = None if self.means is None else self.means[users], self.estimated
+        result.modelled = self.modelled
         result.tones = {frequency: tone.of_users(users) for frequency, tone in self.tones.items()}
         return result
 

@@ -30,6 +30,7 @@ class OwnStack:
         """From `W[to, from]` between layers, and `W1[atom, antenna]` of shape (N, K).
 
         W has shape (N, N) if it serves every gap, or (L - 1, N, N), the antennas' side first.
+        With twice the atoms of W1, it is each gap's S matrix.
 
         Args:
             conjugate: They delay by `exp(-j2πd)`, as instruments and most field solvers do.
@@ -40,6 +41,8 @@ class OwnStack:
                 f"W must have shape (atoms, atoms) or (layers - 1, atoms, atoms), got {between.shape}. "
                 "MATLAB's W(:, :, gap) needs permute(W, [3 1 2])"
             )
+        if feed.ndim == 2 and between.shape[-1] == 2 * len(feed):
+            return ScatteringStack.of(between, feed, conjugate=conjugate)
         gaps = between.reshape(-1, *between.shape[-2:])
         if feed.ndim != 2 or len(feed) != len(gaps[0]) or not feed.size:
             raise InputError(f"W1 must have shape ({len(gaps[0])}, antennas), a row for each atom; got {feed.shape}")
@@ -61,5 +64,39 @@ class OwnStack:
         *gaps, feed = np.split(joined, self.atoms * np.arange(1, self.gaps + 1), axis=1)
         return np.stack(gaps) if len(gaps) > 1 else gaps[0].copy(), feed.copy()
 
+    def variables(self) -> dict[str, ComplexArray]:
+        """What a file holds, by name."""
+        return dict(zip(("W", "W1"), self.matrices(), strict=True))
+
     def __repr__(self) -> str:
         return f"own W and W1 ({hashlib.sha256(self.data.encode()).hexdigest()[:12]})"
+
+
+@dataclass(frozen=True, repr=False)
+class ScatteringStack(OwnStack):
+    """Gaps with an S matrix of their own. Its `S21` is the W."""
+
+    echoes: str = ""
+    """`S11`, `S12` and `S22` of each gap, in the form of `data`."""
+
+    @classmethod
+    def of(cls, W: Any, W1: Any, *, conjugate: bool = False) -> "ScatteringStack":
+        """From `S[to, from]`, of shape (2N, 2N) or (L - 1, 2N, 2N), whose first N ports are on the antennas' side."""
+        whole, atoms = require_array("S", W, allow_complex=True), len(require_array("W1", W1, allow_complex=True))
+        if whole.ndim not in (2, 3) or whole.shape[-2:] != (2 * atoms, 2 * atoms):
+            raise InputError(f"S must have {2 * atoms} ports, two for each of W1's {atoms} atoms; got {whole.shape}")
+        plain = OwnStack.of(whole[..., atoms:, :atoms], W1, conjugate=conjugate)
+        rest = np.array([whole[..., :atoms, :atoms], whole[..., :atoms, atoms:], whole[..., atoms:, atoms:]], _STORED)
+        content = ((rest.conj() if conjugate else rest) + 0).tobytes()
+        return cls(plain.atoms, plain.antennas, plain.data, base64.b64encode(content).decode())
+
+    def scattering(self) -> ComplexArray:
+        """S of each gap, or of the one that serves for all. Shape (gaps, 2N, 2N)."""
+        first, back, second = np.frombuffer(base64.b64decode(self.echoes), _STORED).reshape(3, -1, *[self.atoms] * 2)
+        return np.block([[first, back], [self.matrices()[0].reshape(first.shape), second]])
+
+    def variables(self) -> dict[str, ComplexArray]:
+        return {"S": self.scattering(), "W1": self.matrices()[1]}
+
+    def __repr__(self) -> str:
+        return f"own S and W1 ({hashlib.sha256((self.data + self.echoes).encode()).hexdigest()[:12]})"

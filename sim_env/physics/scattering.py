@@ -82,6 +82,22 @@ def _angle_rule(grid: tuple[int, int], pitch: float, spread: float) -> tuple[Rea
     return azimuth[keep], elevation[keep], joint[keep] / joint[keep].sum()
 
 
+def sector_rays(
+    grid: tuple[int, int],
+    pitch: float,
+    azimuth: float,
+    elevation: float,
+    spread: float,
+    rician_factor: float = 0.0,
+    distance: float | None = None,
+) -> ComplexArray:
+    """Rows h with `Σ h h^H = R / β` for one user of `sector`. The last is the line of sight."""
+    azimuth_offsets, elevation_offsets, weights = _angle_rule(grid, pitch, spread)
+    angles = np.append(azimuth + azimuth_offsets, azimuth), np.append(elevation + elevation_offsets, elevation)
+    waves = steering(grid, pitch, *angles) if distance is None else spherical(grid, pitch, *angles, distance)
+    return np.sqrt(np.append(weights, rician_factor) / (1 + rician_factor))[:, None] * waves
+
+
 def sector(
     grid: tuple[int, int],
     pitch: float,
@@ -101,19 +117,12 @@ def sector(
         rician_factor: κ, line-of-sight power over scattered power.
         distances: Of each user in wavelengths, for spherical waves. Without them the waves are plane.
     """
-
-    def waves(azimuth: RealArray, elevation: RealArray, users: int | slice) -> ComplexArray:
-        if distances is None:
-            return steering(grid, pitch, azimuth, elevation)
-        return spherical(grid, pitch, azimuth, elevation, distances[users])
-
-    azimuth_offsets, elevation_offsets, weights = _angle_rule(grid, pitch, spread)
-    amplitudes = np.sqrt(weights / (1 + rician_factor))[:, None]
-    direct = math.sqrt(rician_factor / (1 + rician_factor)) * waves(azimuths, elevations, slice(None))
-    blocks = []
+    blocks, direct = [], []
     with SmallMatrices(math.prod(grid)):
-        for user, (azimuth, elevation, line) in enumerate(zip(azimuths, elevations, direct, strict=True)):
-            rays = amplitudes * waves(azimuth + azimuth_offsets, elevation + elevation_offsets, user)
-            blocks.append(sample_factor(np.vstack([rays, line])))
-    means = np.sqrt(path_gains)[:, None] * direct if rician_factor else None
+        for user, (azimuth, elevation) in enumerate(zip(azimuths, elevations, strict=True)):
+            distance = None if distances is None else distances[user]
+            rays = sector_rays(grid, pitch, azimuth, elevation, spread, rician_factor, distance)
+            blocks.append(sample_factor(rays))
+            direct.append(rays[-1].copy())
+    means = np.sqrt(path_gains)[:, None] * np.array(direct) if rician_factor else None
     return Channels(blocks, np.arange(len(blocks)), path_gains, means)

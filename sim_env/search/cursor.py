@@ -48,7 +48,7 @@ def _fill_gains(
 
 
 class PlainCursor:
-    """`Cursor` by a whole evaluation after each move, where a move changes the precoder or many subcarriers."""
+    """`Cursor` by a whole evaluation after each move, where a move is no rank-one update of one wave."""
 
     def __init__(self, problem: Scorer, codes: IntArray) -> None:
         self.problem, self._place = problem, 0

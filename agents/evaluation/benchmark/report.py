@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agents.evaluation import html
 from agents.evaluation.benchmark.scores import Benchmark
-from agents.evaluation.benchmark.tasks import TASKS, VERSION
+from agents.evaluation.benchmark.tasks import EVERY_TASK, VERSION
 from agents.evaluation.figures import rate_against_time
 from agents.evaluation.report import bound_note
 from sim_env.files.storage import write_atomically
@@ -22,12 +22,12 @@ def _section(outcome: Benchmark, task: str, folder: Path) -> str:
     figure = html.figure(
         folder / task / "time", "Result against time. Ours are scaled to this machine by the yardstick."
     )
-    return f"<h2>{escape(task)}: {escape(TASKS[task].about)}</h2>{bound_note(results)}{html.table(scored)}{figure}"
+    return f"<h2>{escape(task)}: {escape(EVERY_TASK[task].about)}</h2>{bound_note(results)}{html.table(scored)}{figure}"
 
 
 def save_report(outcome: Benchmark, folder: Path, command: str | None) -> None:
     """Write report.html and table.tex, and each task's results and figure into a folder of its own."""
-    call = command or f"agents.benchmark(your_agents, tasks={list(outcome.results)!r})"
+    call = command or f"agents.benchmark(your_agents, tasks={list(outcome.results)!r}, suite={outcome.suite!r})"
     body = [html.table(outcome.table()), *(_section(outcome, task, folder) for task in outcome.results)]
     body.append(f"<h2>To repeat it</h2><pre>{escape(call)}</pre>")
     write_atomically(folder / "table.tex", outcome.table().as_latex())

@@ -9,9 +9,10 @@ from agents.evaluation import contestants
 from agents.evaluation.benchmark import shipped as shipped_results
 from agents.evaluation.benchmark.scores import Benchmark
 from agents.evaluation.benchmark.shipped import Shipped
-from agents.evaluation.benchmark.tasks import SEED, TASKS, VERSION, chosen
+from agents.evaluation.benchmark.tasks import EVERY_TASK, SEED, SUITES, USUAL_SUITE, VERSION, chosen
 from agents.evaluation.results import Results
 from agents.runs import folders
+from sim_env.errors import resolve_name
 from sim_env.files.storage import write_csv
 
 _FILES = ("report.html", "scores.csv", "table.tex")
@@ -34,6 +35,7 @@ def benchmark(
     tasks: str | Iterable[str] | None = None,
     command: str | None = None,
     on_task: Callable[[str], None] | None = None,
+    suite: str = USUAL_SUITE,
     **options: Any,
 ) -> Benchmark:
     """Run your agents on the frozen tasks, and score them against the shipped results of ours.
@@ -43,18 +45,21 @@ def benchmark(
         out: A folder for the report and the results. Work that it already holds is not repeated.
         tasks: Some of the tasks' names. By default all.
         on_task: Called with each task's name as it starts.
+        suite: "core", the paper's system and its variants, or "systems".
         **options: `overwrite`, `retry`, `workers`, `scheduler` and `on_progress`, as for `evaluate`.
     """
-    names, ours = chosen(tasks), {label for task in TASKS.values() for label in task.agents}
+    suite = resolve_name("suite", suite, SUITES)
+    names, ours = chosen(tasks, suite), {label for task in SUITES[suite].values() for label in task.agents}
     made = {label + " (yours)" * (label in ours): agent for label, agent in contestants.by_label(agents, SEED).items()}
     with contextlib.ExitStack() as held:
         if out is not None:
-            manifest, overwrite = folders.manifest({"version": VERSION}, command), options.get("overwrite", False)
+            settings = {"version": VERSION} | ({} if suite == USUAL_SUITE else {"suite": suite})
+            manifest, overwrite = folders.manifest(settings, command), options.get("overwrite", False)
             held.enter_context(
                 folders.claim(Path(out), "benchmark", manifest, _FILES, resume=True, overwrite=overwrite)
             )
         yardstick = shipped_results.yardstick_seconds(options.get("workers", 1), options.get("scheduler"))
-        outcome = Benchmark(list(made), {}, {}, {}, yardstick)
+        outcome = Benchmark(list(made), {}, {}, {}, yardstick, suite)
         for name in names:
             if on_task:
                 on_task(name)
@@ -71,7 +76,7 @@ def _run(outcome: Benchmark, task: str, agents: dict[str, Any], options: dict[st
     ours = outcome.shipped[task] = shipped_results.read_shipped(task)
     shipped_results.require_frozen(task, ours.results, _CHECKED_DROPS)
     for label, agent in agents.items():
-        if reason := contestants.refusal(agent, TASKS[task].scenario):
+        if reason := contestants.refusal(agent, EVERY_TASK[task].scenario):
             outcome.refusals[task, label] = reason
     able = {label: agent for label, agent in agents.items() if (task, label) not in outcome.refusals}
     own = shipped_results.run_task(task, able, **options) if able else None

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from agents.evaluation.benchmark.shipped import YARDSTICK, Shipped
-from agents.evaluation.benchmark.tasks import TASKS, VERSION
+from agents.evaluation.benchmark.tasks import EVERY_TASK, USUAL_SUITE, VERSION
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import Table, duration, printable
 from agents.registry import EXPERT
@@ -25,12 +25,13 @@ class Benchmark:
     shipped: dict[str, Shipped]
     refusals: dict[tuple[str, str], str]
     yardstick: float
+    suite: str = USUAL_SUITE
 
     def score(self, agent: str, task: str) -> Estimate:
         """0 for random codes, and 100 for our best agent when the set was frozen. None if any drop is unsolved."""
         results, anchors = self.results[task], self.shipped[task]
         values = results.values(agent, results.metric).values() if agent in results.agents else []
-        if len(values) < TASKS[task].drops:
+        if len(values) < EVERY_TASK[task].drops:
             return Estimate(None, None)
         return Estimate.of([100 * (value - anchors.floor) / (anchors.top - anchors.floor) for value in values])
 
@@ -49,7 +50,7 @@ class Benchmark:
             "score": self.score(agent, task),
             "result": results.estimate(agent),
             "difference": results.difference(agent, best),
-            "over_paper": results.difference(agent, TASKS[task].baseline),
+            "over_paper": results.difference(agent, EVERY_TASK[task].baseline),
         }
         for name, (mean, margin) in estimates.items():
             line |= {name: mean, f"{name}_margin": margin}
@@ -72,7 +73,8 @@ class Benchmark:
             rows.append([line["agent"], line["task"], line["our_best"], *cells])
         header = ["Agent", "Task", "Our best", "Score", "Result", f"vs {EXPERT}", "vs our best", "Time", "Yardsticks"]
         note = (
-            f"Benchmark version {VERSION}. Random codes score 0, and our best agent 100. Results are in bit/s/Hz, with "
+            f"Benchmark version {VERSION}{f', suite {self.suite}' * (self.suite != USUAL_SUITE)}. "
+            f"Random codes score 0, and our best agent 100. Results are in bit/s/Hz, with "
             f"95% intervals, and differences are paired. A yardstick is one solve by {YARDSTICK} on sector, which took "
             f"{duration(self.yardstick)} here. Time is per solve, or per step on mobile."
         )

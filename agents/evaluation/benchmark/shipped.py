@@ -12,7 +12,7 @@ import numpy as np
 
 from agents import registry
 from agents.evaluation import contestants
-from agents.evaluation.benchmark.tasks import SEED, TASKS, VERSION
+from agents.evaluation.benchmark.tasks import EVERY_TASK, SEED, VERSION
 from agents.evaluation.results import Results
 from agents.evaluation.runner import Study, run_study
 from agents.evaluation.trials import Trial, run_trial
@@ -24,7 +24,7 @@ FOLDER = Path(__file__).with_name(f"v{VERSION}")
 FLOOR_AGENT = "random"
 YARDSTICK, YARDSTICK_DROPS = "greedy", 12
 """A short run on the sector task that says how fast a machine is."""
-_ARRAYS = ("user_rates", "powers", "positions", "codes", "history")  # they ship for drop 0 only
+_ARRAYS = ("user_rates", "powers", "precoder", "positions", "codes", "history")  # they ship for drop 0 only
 _DIGITS = 8
 
 
@@ -49,7 +49,7 @@ def read_shipped(task: str, folder: Path | None = None) -> Shipped:
 
 def run_task(task: str, agents: dict[str, Any], **options: Any) -> Results:
     """Evaluate some agents on a task's drops, without a report."""
-    study = Study.of(TASKS[task].scenario, {}, TASKS[task].drops, SEED, None)
+    study = Study.of(EVERY_TASK[task].scenario, {}, EVERY_TASK[task].drops, SEED, None)
     described = {label: contestants.describe(agent, study.base) for label, agent in agents.items()}
     options |= {"remarks": contestants.remarks(agents), "report": False}
     return run_study(study, described, next(iter(agents)), lambda label, *_: agents[label], **options)
@@ -57,7 +57,7 @@ def run_task(task: str, agents: dict[str, Any], **options: Any) -> Results:
 
 def yardstick_seconds(workers: int | None = 1, scheduler: str | None = None) -> float:
     """The median time of a `YARDSTICK` solve, where the work runs."""
-    agent, scenario = registry.make(YARDSTICK), TASKS["sector"].scenario
+    agent, scenario = registry.make(YARDSTICK), EVERY_TASK["sector"].scenario
     trials = (Trial(0, YARDSTICK, drop, SEED, scenario, agent, None) for drop in range(YARDSTICK_DROPS))
     with Workers(workers, scheduler) as pool:
         return float(np.median([row["seconds"] for row in pool.map(run_trial, trials)]))
@@ -67,7 +67,7 @@ def require_frozen(task: str, shipped: Results, drops: int) -> None:
     """Refuse to compare if random codes no longer score on the first drops what they did when the set was frozen."""
     agent = registry.make(FLOOR_AGENT)
     for drop in range(drops):
-        now = run_trial(Trial(0, FLOOR_AGENT, drop, SEED, TASKS[task].scenario, agent, None))
+        now = run_trial(Trial(0, FLOOR_AGENT, drop, SEED, EVERY_TASK[task].scenario, agent, None))
         if not np.isclose(now.get(shipped.metric, np.nan), shipped.row(FLOOR_AGENT, drop)[shipped.metric], rtol=1e-5):
             raise InputError(
                 f"drop {drop} of the task {task} is not the frozen one, so the shipped results do not apply. "
@@ -112,7 +112,7 @@ def rebuild(
     Args:
         only: The names of the agents that have changed. The others keep their shipped results.
     """
-    labels, timed, path = TASKS[task].agents, {}, (folder or FOLDER) / f"{task}.json.gz"
+    labels, timed, path = EVERY_TASK[task].agents, {}, (folder or FOLDER) / f"{task}.json.gz"
     for label in labels:
         if only is None or label.partition(":")[0] in only:
             say(f"{task}: {label}")
@@ -127,7 +127,9 @@ def rebuild(
     rows = [_slim(row) for run in runs.values() for row in run.rows]
     results = Results(first.settings | {"agents": described}, None, versions, rows)
     means = {label: results.estimate(label).mean or 0.0 for label in runs}
-    best = max(means, key=means.__getitem__)
+    best = max((label for label in means if not described[label].get("told_truth")), key=means.__getitem__)
     anchors = read_shipped(task, folder)[1:4] if path.exists() else (means[FLOOR_AGENT], means[best], best)
-    content = Shipped(results, *anchors, yardstick)._asdict() | {"results": dataclasses.asdict(results)}
+    content = Shipped(results, *anchors, yardstick)._asdict() | {
+        "results": dataclasses.asdict(dataclasses.replace(results, formulas={}))
+    }
     write_atomically(path, gzip.compress(json.dumps(stamped("benchmark", content)).encode(), mtime=0))

@@ -9,6 +9,7 @@ from sim_env.scenario import Scenario, named_scenario
 
 VERSION = 1
 SEED = 0
+USUAL_SUITE = "core"
 _SECTOR = named_scenario("SIM-Downlink-Sector-v0")
 _STILL = (
     "random",
@@ -61,11 +62,32 @@ TASKS = {
 }
 
 
-def chosen(names: str | Iterable[str] | None) -> list[str]:
-    """The names of some tasks, or of all, in the set's order."""
+_FADING = Scenario(knowledge="instantaneous")
+_GENERAL = ("random", "wmmse-admm", "greedy", "ppo", "message-passing")
+_TESTBED = ("random", "wmmse-admm", "message-passing", "hill-climbing", "calibrate", "told-the-truth")
+SUITES = {
+    USUAL_SUITE: TASKS,
+    "systems": {
+        "perfect-csi": Task("the paper's channel, with perfect CSI", _FADING, 100, _GENERAL),
+        "estimated-csi": Task("the same, with 1% of it unknown", _FADING.replace(estimation_error=0.01), 100, _GENERAL),
+        "precoder": Task("sector channel, with a digital precoder", _SECTOR.replace(precoder="digital"), 100, _GENERAL),
+        "band": Task("sector channel, a 10% band", _SECTOR.replace(bandwidth=0.1, subcarriers=8), 30, _GENERAL),
+        "secrecy": Task(
+            "sector channel, 3 users' secrecy", _SECTOR.replace(users=3, objective="secrecy"), 50, _GENERAL
+        ),
+        "testbed": Task("a stack that is known by reports", named_scenario("SIM-Downlink-Testbed-v0"), 50, _TESTBED),
+    },
+}
+EVERY_TASK = {name: task for suite in SUITES.values() for name, task in suite.items()}
+
+
+def chosen(names: str | Iterable[str] | None, suite: str = USUAL_SUITE) -> list[str]:
+    """The names of some of a suite's tasks, or of all, in its order."""
+    tasks = SUITES[resolve_name("suite", suite, SUITES)]
     if names is None:
-        return list(TASKS)
-    wanted = {resolve_name("task", name, TASKS) for name in (names.split(",") if isinstance(names, str) else names)}
-    if not wanted:
-        raise InputError(f"name at least one task: {', '.join(TASKS)}")
-    return [name for name in TASKS if name in wanted]
+        return list(tasks)
+    given = names.split(",") if isinstance(names, str) else names
+    wanted = {resolve_name("task", name, EVERY_TASK) for name in given}
+    if not wanted or wanted - tasks.keys():
+        raise InputError(f"name some of the tasks {', '.join(tasks)}, or another --suite (suite=): {', '.join(SUITES)}")
+    return [name for name in tasks if name in wanted]

@@ -11,7 +11,7 @@ from sim_env.files.storage import stamped, unstamped
 JOURNAL_FILE = "journal.jsonl"
 
 
-def read_journal(folder: Path) -> list[dict[str, Any]]:
+def read_journal(folder: Path, kind: str = "trial") -> list[dict[str, Any]]:
     """The rows so far. A last line that a kill or a full disk cut short is removed."""
     path = folder / JOURNAL_FILE
     rows, whole = [], 0
@@ -26,16 +26,19 @@ def read_journal(folder: Path) -> list[dict[str, Any]]:
                     content = json.loads(line)
                 except ValueError as error:
                     raise InputError(f"{path} is damaged at line {number}; delete that line to redo it") from error
-                rows.append(unstamped(path, "trial", content))
+                rows.append(unstamped(path, kind, content))
     return rows
 
 
-def append(folder: Path, row: dict[str, Any]) -> None:
-    """Add one row."""
+def append(folder: Path, row: dict[str, Any], kind: str = "trial", sync: bool = False) -> None:
+    """Add one row. With `sync`, it is on the disk when this returns."""
     path = folder / JOURNAL_FILE
     try:
         with path.open("ab") as file:
-            file.write(json.dumps(stamped("trial", row), separators=(",", ":")).encode() + b"\n")
+            file.write(json.dumps(stamped(kind, row), separators=(",", ":")).encode() + b"\n")
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
     except OSError as error:
         message = f"cannot write {path}: {error.strerror}. Finished work is kept: run the command again to go on"
         raise OSError(error.errno, message) from error

@@ -1,0 +1,1 @@
+"""Agents that learn the system as built from the users' power reports."""

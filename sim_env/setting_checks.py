@@ -1,0 +1,188 @@
+"""The range of each setting of a `Scenario`, and what they must agree on."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sim_env.errors import InputError, require_real, require_whole, resolve_name
+from sim_env.files.stacks import load_stack
+from sim_env.objectives.naming import as_objective
+from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
+from sim_env.physics.own_stack import OwnStack, ScatteringStack
+
+MAX_ATOMS = 16_384
+MAX_LAYERS = 32
+MAX_USERS = 64
+MAX_BITS = 8
+MAX_STEPS = 1_000_000
+MAX_SUBCARRIERS = 256
+CHANNELS = ("isotropic", "sector", "near-field")
+KNOWLEDGE = ("statistical", "instantaneous")
+PRECODERS = ("digital",)
+
+_WHOLE_RANGES = {
+    "users": (1, MAX_USERS),
+    "layers": (1, MAX_LAYERS),
+    "episode_steps": (1, MAX_STEPS),
+    "subcarriers": (1, MAX_SUBCARRIERS),
+}
+_OPTIONAL_WHOLE_RANGES = {"bits": (1, MAX_BITS), "csi_rank": (1, MAX_ATOMS), "antennas": (1, MAX_USERS)}
+_REAL_RANGES = {
+    "atom_pitch": (0.05, 10),
+    "atom_size": (0.01, 10),
+    "thickness": (0.1, 1000),
+    "layer_loss_db": (0, 20),
+    "power_dbm": (-100, 120),
+    "noise_dbm": (-220, 100),
+    "min_distance_m": (0.01, 1e7),
+    "max_distance_m": (0.01, 1e7),
+    "path_gain_db": (-200, 100),
+    "path_loss_exponent": (0, 8),
+    "half_sector_deg": (0.1, 90),
+    "spread_deg": (0, 30),
+    "height_m": (0, 1e7),
+    "rician_factor": (0, 1e9),
+    "speed_mps": (0, 1000),
+    "step_seconds": (1e-6, 3600),
+    "switch_cost": (0, 1000),
+    "phase_error_deg": (0, 180),
+    "estimation_error": (0, 1),
+    "bandwidth": (0, 1),
+    "phase_tolerance_deg": (0, 180),
+    "gain_tolerance_db": (0, 10),
+    "position_tolerance": (0, 10),
+    "direction_tolerance_deg": (0, 30),
+    "path_gain_tolerance_db": (0, 30),
+}
+_OPTIONAL_REAL_RANGES = {"carrier_ghz": (0.1, 10_000), "report_error_db": (0, 30), "reflection_db": (-300, -0.1)}
+_MOST_POSITION_SHARE = 0.15
+_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS, "knowledge": KNOWLEDGE}
+_TABLE_RANGES = {"code_gains_db": (-100, 20), "code_phases_deg": (-3600, 3600)}
+
+
+def cleaned(s: Any) -> dict[str, Any]:
+    """Each setting, checked alone and in its usual type."""
+    clean: dict[str, Any] = {"atoms": _checked_atoms(s.atoms), "objective": as_objective(s.objective)}
+    for name, whole in _WHOLE_RANGES.items():
+        clean[name] = require_whole(name, getattr(s, name), *whole)
+    for name, real in _REAL_RANGES.items():
+        clean[name] = require_real(name, getattr(s, name), *real)
+    for name, whole in _OPTIONAL_WHOLE_RANGES.items():
+        clean[name] = None if getattr(s, name) is None else require_whole(name, getattr(s, name), *whole)
+    for name, real in _OPTIONAL_REAL_RANGES.items():
+        clean[name] = None if getattr(s, name) is None else require_real(name, getattr(s, name), *real)
+    if s.precoder is not None:
+        clean["precoder"] = resolve_name("precoder", s.precoder, PRECODERS)
+    clean |= {name: resolve_name(name, getattr(s, name), known) for name, known in _CHOICES.items()}
+    clean |= {name: _checked_truth(name, getattr(s, name)) for name in ("sensitivity", "csi")}
+    clean |= {name: _checked_table(s, name) for name in _TABLE_RANGES if getattr(s, name) is not None}
+    if s.weights is not None:
+        clean["weights"] = _checked_weights(s, clean["objective"])
+    if s.stack is not None:
+        clean["stack"] = _as_own_stack(s.stack)
+    return clean
+
+
+def _require_system(s: Any) -> None:
+    if s.antenna_count != s.users and not s.precoder:
+        raise InputError(f"antennas={s.antennas} for {s.users} users needs precoder='digital'")
+    if s.estimation_error and s.knowledge != "instantaneous":
+        raise InputError("estimation_error needs knowledge='instantaneous'")
+    if s.bandwidth and s.subcarriers == 1:
+        raise InputError("a band needs subcarriers, since one alone lies on the carrier: set subcarriers=8, say")
+    if s.position_tolerance > _MOST_POSITION_SHARE * s.thickness / s.layers:
+        raise InputError(
+            f"position_tolerance must be at most {_MOST_POSITION_SHARE:g} of the gap, or layers could touch"
+        )
+
+
+def require_agreement(s: Any) -> None:
+    """Refuse clean settings that do not fit each other."""
+    _require_system(s)
+    if s.csi_rank and not s.csi:
+        raise InputError("csi_rank needs csi=True")
+    if s.stack and s.propagation != RAYLEIGH_SOMMERFELD:
+        raise InputError("give stack or propagation, not both: an own W takes the place of the model")
+    if s.stack and (s.stack.atoms, s.stack.antennas) != (s.atom_count, s.antenna_count):
+        raise InputError(
+            f"the own W1 has shape ({s.stack.atoms}, {s.stack.antennas}), but the scenario has "
+            f"{s.atom_count} atoms and {s.antenna_count} antennas "
+            f"(set --atoms and --{'antennas' if s.precoder else 'users'} to match)"
+        )
+    if s.stack and s.stack.gaps not in (1, s.layers - 1):
+        raise InputError(f"the own W has {s.stack.gaps} gaps: set --layers {s.stack.gaps + 1} to match")
+    if s.min_distance_m > s.max_distance_m:
+        raise InputError("min_distance_m must not exceed max_distance_m")
+    for name in ("rician_factor", "speed_mps", "direction_tolerance_deg"):
+        if getattr(s, name) and not s.has_directions:
+            raise InputError(f"{name} needs channel='sector' or 'near-field', but channel is {s.channel!r}")
+
+
+def _checked_table(s: Any, name: str) -> tuple[float, ...]:
+    table = _flat(getattr(s, name))
+    if s.bits is None:
+        raise InputError(f"{name} lists a number for each code, and bits=None has no codes")
+    if not isinstance(table, tuple | list | np.ndarray) or np.ndim(table) != 1 or len(table) != 2**s.bits:
+        raise InputError(f"{name} must list {2**s.bits} numbers, one for each code of {s.bits} bits: {table}")
+    return tuple(require_real(name, value, *_TABLE_RANGES[name]) for value in table)
+
+
+def _checked_weights(s: Any, objective: str) -> tuple[float, ...]:
+    if objective != "sum-rate":
+        raise InputError(f"weights apply to objective='sum-rate' only, not {objective!r}")
+    given = _flat(s.weights)
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != s.users:
+        raise InputError(f"weights must list one number for each of {s.users} users: {s.weights!r}")
+    weights = tuple(require_real("weights", weight, 0, 1e6) for weight in given)
+    if not any(weights):
+        raise InputError("weights must not all be zero")
+    return weights
+
+
+def _flat(values: Any) -> Any:
+    """MATLAB keeps a list as a row or a column of a matrix."""
+    if isinstance(values, np.ndarray):
+        return np.ravel(values) if values.size in values.shape else values
+    one_row = isinstance(values, tuple | list) and len(values) == 1 and isinstance(values[0], tuple | list)
+    return values[0] if one_row else values
+
+
+def _checked_truth(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def _as_own_stack(given: Any) -> OwnStack:
+    """From a file, a pair (W, W1), a mapping with those two keys, or the form that JSON holds."""
+    if isinstance(given, OwnStack):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return load_stack(given)
+    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data"}:
+        return OwnStack(**given)
+    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data", "echoes"}:
+        return ScatteringStack(**given)
+    if isinstance(given, Mapping) and given.keys() == {"W", "W1"}:
+        return OwnStack.of(**given)
+    if isinstance(given, Mapping) and given.keys() == {"S", "W1"}:
+        return ScatteringStack.of(given["S"], given["W1"])
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return OwnStack.of(*given)
+    raise InputError(f"stack must be a file, a pair (W, W1) or an OwnStack, got {type(given).__name__}")
+
+
+def _checked_atoms(atoms: Any) -> int | tuple[int, int]:
+    if isinstance(atoms := _flat(atoms), tuple | list | np.ndarray):
+        if len(atoms) != 2:
+            raise InputError(f"atoms must be a square number or (rows, columns), got {atoms!r}")
+        rows, columns = (require_whole("atoms", side, 1, MAX_ATOMS) for side in atoms)
+        require_whole("atoms (rows × columns)", rows * columns, 1, MAX_ATOMS)
+        return rows, columns
+    count = require_whole("atoms", atoms, 1, MAX_ATOMS)
+    if math.isqrt(count) ** 2 != count:
+        raise InputError(f"atoms must be a square number or (rows, columns), got {count}")
+    return count
