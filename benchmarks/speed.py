@@ -121,6 +121,13 @@ def systems() -> None:
         print(f"{case}: a step {step} times, {alone} without sensitivities, and a solve {solve} times")
 
 
+def calibration() -> None:
+    """An episode of `calibrate` on the testbed, its env included, in solves of `message-passing`."""
+    results = agents.evaluate(["calibrate", "message-passing"], "SIM-Downlink-Testbed-v0", drops=10, seed=1)
+    episode, solve = (results.estimate(name, "seconds").mean or np.nan for name in results.agents)
+    print(f"calibrate: an episode takes {episode / solve:.1f} solves")
+
+
 def solvers() -> None:
     """The time of `anneal` over that of message passing and of the belief policy, on sector."""
     fast = ("message-passing", "message-passing:effort=0.05", "belief-ppo")
@@ -289,7 +296,20 @@ def workers() -> None:
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(memory, step, flaws, formulas, systems, anneal, solvers, growth, threads, release_solver, release_steps),
+        *(
+            memory,
+            step,
+            flaws,
+            formulas,
+            systems,
+            calibration,
+            anneal,
+            solvers,
+            growth,
+            threads,
+            release_solver,
+            release_steps,
+        ),
         *(sdr, scaling, products, training, workers),
     )
 }

@@ -1,5 +1,7 @@
 """Draw the diagram of the system in docs/concepts.md."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -30,10 +32,14 @@ for user, (x, y) in enumerate(USERS):
     axes.add_patch(Polygon([(5.55, 0), (x, y + 0.28), (x, y - 0.28)], color=colour, alpha=0.2, linewidth=0))
     axes.add_patch(Ellipse((x, y), 1.0, 0.62, facecolor="white", edgecolor=colour, linestyle="--"))
     axes.plot(x, y, "o", color=colour)
-labels = {0.2: "K antennas,\none stream each", 3.45: "The SIM: L layers of N atoms", 9.4: "One drop: K users"}
+labels: dict[str, Any] = {
+    0.2: "K antennas,\none stream each",
+    3.45: "The SIM: L layers of N atoms",
+    9.4: "One drop: K users",
+}
 for x, label in labels.items():
     axes.text(x, -1.75, label, ha="center", va="top", fontsize=10)
-pointer = {"arrowprops": {"arrowstyle": "-", "color": "0.3"}, "ha": "center", "fontsize": 9}
+pointer: dict[str, Any] = {"arrowprops": {"arrowstyle": "-", "color": "0.3"}, "ha": "center", "fontsize": 9}
 axes.annotate("An atom. Its code (shade)\nsets its phase shift", (2.9, 0.95), (2.4, 1.75), **pointer)
 axes.annotate("Statistical CSI: where a user's signal\ncomes from on average", (8.8, 1.48), (7.2, 1.85), **pointer)
 figure.savefig("docs/figures/system.png")

@@ -44,7 +44,7 @@ class Prober(MessagePassing):
         if left != planned and (left or action is None):
             today = checked_action(scenario, seen["codes" if "codes" in seen else "phases"])
             campaign.tell(today, seen["reports"].reshape(scenario.receivers, -1).astype(float))
-            action = action_of(campaign.probe() if left > 1 else campaign.choice())
+            action = action_of(campaign.probe(left - 1) if left > 1 else campaign.choice())
         self._memory[index] = drawing, campaign, left, action
         return action
 
@@ -89,8 +89,9 @@ class Calibrate(Prober):
         count = require_whole("steps", problem.scenario.episode_steps if steps is None else steps, 1, MAX_STEPS)
         campaign: Any = self._begin(problem)
         with laboratory(problem, measure, out) as bench, SmallMatrices(problem.stack.atoms):
-            for index in range(count if steps else max(count, len(bench.stored))):
-                campaign.tell(*bench.take(index, campaign.probe()))
+            count = count if steps else max(count, len(bench.stored))
+            for index in range(count):
+                campaign.tell(*bench.take(index, campaign.probe(count - index)))
             if not campaign.twin.reports:
                 raise InputError("every report is missing (NaN), so there is nothing to fit")
             configuration = campaign.choice()

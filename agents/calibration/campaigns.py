@@ -2,28 +2,40 @@
 
 import abc
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from agents.base import Agent
 from agents.calibration.twin import Twin
 from agents.solvers.message_passing import tuning
-from agents.solvers.message_passing.batch import run_all
-from agents.solvers.message_passing.iteration import group_target
+from agents.solvers.message_passing.batch import follow
 from sim_env.as_built import gains_reported
-from sim_env.envs.code_order import code_order
 from sim_env.physics.numerics import RealArray
-from sim_env.problem import Problem
-from sim_env.search import guidance
+from sim_env.problem import Problem, Score
 
-RANDOM_PROBES, BATCH = 6, 4
-"""The first probes are random. The others come in batches, each after a new fit."""
-PROBE_ITERATIONS, PROBE_SNR_DB, MOST_NOISE_DBM = 60, 28.0, 100
-"""Of message passing for a probe. They leave shallow nulls: a report says more the weaker it is, but a null that is
-deeper than the twin's doubt shows only the size of the twin's error, and the fit gets stuck on it."""
-BATCH_ROUNDS, LAST_ROUNDS = 4, 10
-CAUTION = 1.3
-"""The solver takes the twin's doubt, times this, as power that phase errors scatter."""
+
+class Plan(NamedTuple):
+    """How `Calibration` spends its measurements. All were found on training drops."""
+
+    near_share: float = 0.4
+    """The first probes are random, and this share of them, the last, lie near the favourite codes."""
+    flips: int = 3
+    """Atoms in which those differ from it. Their known effect beats against the unknown leak, and so shows its phase."""
+    batch: int = 3
+    """Of such probes, after which the twin and the favourite are renewed."""
+    rounds: int = 4
+    long_rounds: int = 10
+    """Of the fit: in between, and for the first favourite and the last."""
+    caution: float = 1.3
+    near_caution: float = 0.3
+    """The share of the twin's doubt that the solver takes as phase errors: far from the favourite, and near it."""
+    anchors: tuple[float, ...] = (0.01, 0.02, 0.04, 0.08, 0.16)
+    iterations: int = 100
+    """A run from the favourite for each of these costs of a switch, and its length."""
+
+
+PLAN = Plan()
 MOVING_SHARE = 0.01
 """Of the atoms, in a step of hill climbing."""
 
@@ -39,9 +51,17 @@ class Campaign(abc.ABC):
     def __init__(self, drawing: Problem, solver: Agent, rng: np.random.Generator) -> None:
         self.drawing, self.solver, self.rng = drawing, solver, rng
 
+    def _near(self, configuration: np.ndarray, count: int) -> np.ndarray:
+        """With a few atoms turned by one code, or by a radian."""
+        atoms, near = self.drawing.atoms, configuration.copy()
+        chosen = self.rng.choice(near.size, min(count, near.size), replace=False)
+        turned = near.flat[chosen] + self.rng.choice([-1, 1], len(chosen))
+        near.flat[chosen] = turned % atoms.levels if atoms.levels else atoms.nearest(turned)
+        return near
+
     @abc.abstractmethod
-    def probe(self) -> np.ndarray:
-        """The next configuration to measure."""
+    def probe(self, left: int) -> np.ndarray:
+        """The next configuration to measure, of this many that are left."""
 
     @abc.abstractmethod
     def tell(self, configuration: np.ndarray, reports: RealArray) -> None:
@@ -57,38 +77,42 @@ class Calibration(Campaign):
 
     def __init__(self, drawing: Problem, solver: Agent, rng: np.random.Generator) -> None:
         super().__init__(drawing, solver, rng)
-        self.twin, self._waiting = Twin(drawing.plain("reflection_db"), rng), list[np.ndarray]()
+        self.twin = Twin(drawing.plain("reflection_db"), rng)
+        self._favourite: np.ndarray | None = None
 
-    def _shallow_nulls(self) -> list[np.ndarray]:
-        """Configurations that serve everyone on the twin, roughly."""
-        twin = self.twin.problem().for_sum_rate()
-        snr_db = 10 * math.log10(guidance.group_guess(twin).alone.mean() or 1.0)
-        noise_dbm = min(twin.scenario.noise_dbm + max(0.0, snr_db - PROBE_SNR_DB), MOST_NOISE_DBM)
-        twin = Problem(twin.scenario.replace(noise_dbm=noise_dbm), twin.channels, stack=twin.stack)
-        order = code_order(twin.scenario)
-        twin = order.problem(twin) if order else twin
-        targets = [group_target(twin, np.arange(twin.scenario.users))] * BATCH
-        found = run_all(twin, targets, tuning.SCHEDULES["group"], PROBE_ITERATIONS, self.rng)
-        return [order.codes[each] for each in found] if order else found
+    def _cautious(self, share: float) -> Problem:
+        """The twin, with some of its doubt as power that phase errors scatter."""
+        twin = self.twin.problem()
+        unsure = math.degrees(math.sqrt(share * self.twin.doubt / twin.scenario.layers))
+        scenario = twin.scenario.replace(phase_error_deg=min(math.hypot(twin.scenario.phase_error_deg, unsure), 90))
+        return Problem(scenario, twin.channels, stack=twin.stack)
 
-    def probe(self) -> np.ndarray:
-        if len(self.twin) < RANDOM_PROBES:
+    def _expected(self, twin: Problem, configurations: list[np.ndarray]) -> list[Score]:
+        wave = twin.trace(twin.atoms.phasors(configurations[0]))
+        return [twin.link.score(wave._replace(gains=gains)) for gains in self.twin.expected_gains(configurations)]
+
+    def _renew(self, rounds: int) -> np.ndarray:
+        """Codes near the favourite are better known than others, so only runs that are anchored there compete with it."""
+        self.twin.fit(PLAN.long_rounds if self._favourite is None else rounds)
+        if self._favourite is None:
+            return self.solver.solve(self._cautious(PLAN.caution)).configuration
+        twin, today = self._cautious(PLAN.near_caution), self._favourite
+        target, schedule = twin.link.tangent(twin.evaluate(today)), tuning.SCHEDULES["today"]
+        options = [today, *(follow(twin, target, today, schedule, PLAN.iterations, cost) for cost in PLAN.anchors)]
+        return options[int(np.argmax([score.objective for score in self._expected(twin, options)]))]
+
+    def probe(self, left: int) -> np.ndarray:
+        if left > PLAN.near_share * (len(self.twin) + left):
             return self.drawing.random_configuration(self.rng)
-        if not self._waiting:
-            self.twin.fit(BATCH_ROUNDS)
-            self._waiting = self._shallow_nulls()
-        return self._waiting.pop()
+        if self._favourite is None or not left % PLAN.batch:
+            self._favourite = self._renew(PLAN.rounds)
+        return self._near(self._favourite, PLAN.flips)
 
     def tell(self, configuration: np.ndarray, reports: RealArray) -> None:
         self.twin.add(configuration, reports)
 
     def choice(self) -> np.ndarray:
-        for rounds in (BATCH_ROUNDS, LAST_ROUNDS):  # the second with the doubt that the first leaves
-            self.twin.fit(rounds)
-        twin = self.twin.problem()
-        unsure = math.degrees(math.sqrt(CAUTION * self.twin.doubt / twin.scenario.layers))
-        scenario = twin.scenario.replace(phase_error_deg=min(math.hypot(twin.scenario.phase_error_deg, unsure), 90))
-        return self.solver.solve(Problem(scenario, twin.channels, stack=twin.stack)).configuration
+        return self._renew(PLAN.long_rounds)
 
 
 class HillClimb(Campaign):
@@ -99,14 +123,11 @@ class HillClimb(Campaign):
         self._start, self._started = solver.solve(drawing).configuration, False
         self._best, self._value = self._start, -np.inf
 
-    def probe(self) -> np.ndarray:
+    def probe(self, left: int) -> np.ndarray:
         if not self._started:
             self._started = True
             return self._start
-        probe, others = self._best.copy(), self.drawing.random_configuration(self.rng)
-        atoms = self.rng.choice(probe.size, max(1, round(MOVING_SHARE * probe.size)), replace=False)
-        probe.flat[atoms] = others.flat[atoms]
-        return probe
+        return self._near(self._best, max(1, round(MOVING_SHARE * self._best.size)))
 
     def tell(self, configuration: np.ndarray, reports: RealArray) -> None:
         problem = self.drawing

@@ -31,7 +31,7 @@ def checked_reports(drawing: Problem, configuration: np.ndarray, given: Any) -> 
         raise InputError(f"measure must give reports of shape {shape} (users, antennas), got {array.shape}")
     if array.dtype.kind not in "iuf":
         raise InputError(f"measure must give real powers in dBm, with NaN for a missing one; got {array.dtype}")
-    reports = array.astype(float).filled(np.nan)
+    reports = np.ma.filled(array.astype(float), np.nan)
     if np.isinf(reports).any():
         raise InputError("measure gave an infinite report. A report holds the noise too; use NaN for a missing one")
     known = reports[np.isfinite(reports)]

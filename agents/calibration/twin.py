@@ -21,7 +21,8 @@ USUAL_REPORT_ERROR_DB, LEAST_REPORT_ERROR_DB = 0.5, 0.1
 _NUDGE = 1e-6
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
 _SETTLED = 2e-3  # a step that lowers the cost by less than this share ends the fit
-_DOUBT_DRAWS = 4  # of twins, and of codes
+_UNSEEN = 4  # random configurations, on which the doubt is measured
+_RIVALS, _RIVAL_SHARE = 10, 0.05  # twins that are drawn about the best one, at this share of their likely distance
 BLUR_MEAN, BLUR_SPREAD = 0.5, 2.0
 """What the twin's error adds to a power, and how far that varies, over the doubt times a typical power."""
 
@@ -78,7 +79,7 @@ class Twin:
         self._error = max(error_db, LEAST_REPORT_ERROR_DB) / DB_PER_NEPER
         self._pilot = np.sqrt(s.power_watts / s.antenna_count / s.noise_watts)
         self._phasors, self._logs = list[ComplexArray](), list[RealArray]()
-        self._unseen = [drawing.atoms.phasors(drawing.random_configuration(rng)) for _ in range(_DOUBT_DRAWS)]
+        self._unseen = [drawing.atoms.phasors(drawing.random_configuration(rng)) for _ in range(_UNSEEN)]
         self._typical = self._send(self._model(self._unknowns), self._unseen).powers.mean(axis=(1, 2), keepdims=True)
 
     def __len__(self) -> int:
@@ -184,13 +185,22 @@ class Twin:
         upper = scipy.linalg.cholesky(jacobian.T @ jacobian + np.eye(len(now.unknowns)))
         return -scipy.linalg.cho_solve((upper, False), jacobian.T @ residuals + now.unknowns), upper
 
-    def _doubt(self, now: _Attempt, upper: RealArray) -> float:
-        """Over twins that the reports allow just as well, on codes that were not measured. Common phases are free."""
-        usual = self._send(now.model, self._unseen).heard
-        errors = scipy.linalg.solve_triangular(upper, self._rng.standard_normal((len(upper), _DOUBT_DRAWS))).T
-        others = np.array([self._send(self._model(now.unknowns + error), self._unseen).heard for error in errors])
-        apart = (squared(others) + squared(usual)).sum(axis=-1) - 2 * abs((others * usual.conj()).sum(axis=-1))
-        return float(np.clip(apart.mean(axis=0).sum() / (squared(usual).sum() or 1.0), 0, 1))
+    def _likely_errors(self, phasors: list[ComplexArray]) -> tuple[RealArray, RealArray]:
+        """The twin's gains over the noise, and the mean power of what it gets wrong. Shape (receivers, probes, antennas).
+
+        That is to first order, over twins that the reports allow just as well. A common phase is no error.
+        """
+        usual = self._send(self._best, phasors).heard
+        errors = (np.array([self._send(model, phasors).heard for model in self._rivals]) - usual) / _RIVAL_SHARE
+        gains = squared(usual).sum(axis=-1)
+        turning = (errors * usual.conj()).sum(axis=-1).imag ** 2 / (1 + gains)
+        shape = len(usual), len(phasors), -1
+        return gains.reshape(shape), (squared(errors).sum(axis=-1) - turning).mean(axis=0).clip(0).reshape(shape)
+
+    def expected_gains(self, configurations: list[np.ndarray]) -> RealArray:
+        """The mean gains that the reports so far lead one to expect, shape (configurations, receivers, antennas)."""
+        gains, errors = self._likely_errors(list(map(self.drawing.atoms.phasors, configurations)))
+        return np.ascontiguousarray((gains + errors).swapaxes(0, 1), float) / self._pilot**2
 
     def fit(self, rounds: int) -> None:
         """At most this many steps, on all reports so far."""
@@ -201,5 +211,9 @@ class Twin:
             last, now = now.cost, next((each for each in attempts if each.cost < now.cost), now)
             if now.cost >= (1 - _SETTLED) * last:
                 break
-        self.misfit = math.sqrt(max(0, now.cost - now.unknowns @ now.unknowns) / max(1, self.reports))
-        self._unknowns, self.doubt = now.unknowns, self._doubt(now, upper)
+        self.misfit = math.sqrt(max(0.0, float(now.cost - now.unknowns @ now.unknowns)) / max(1, self.reports))
+        errors = scipy.linalg.solve_triangular(upper, self._rng.standard_normal((len(upper), _RIVALS))).T
+        self._unknowns, self._best = now.unknowns, now.model
+        self._rivals = [self._model(now.unknowns + _RIVAL_SHARE * error) for error in errors]
+        gains, wrong = self._likely_errors(self._unseen)
+        self.doubt = min(1.0, float(wrong.sum() / (gains.sum() or 1.0)))

@@ -28,7 +28,7 @@ MAX_PANELS = 12
 def plot_estimates(
     axes: Axes, x: Sequence[Any], estimates: Sequence[Estimate], label: str, index: int, agent: bool = True
 ) -> None:
-    """Means with their 95% intervals. The label starts with the name of an `agent`, or else the index sets the colour."""
+    """Means with their 95% intervals. Unless the label names an `agent`, the index sets the colour."""
     means, margins = np.array(estimates, dtype=float).T
     axes.errorbar(
         x, means, np.nan_to_num(margins), capsize=2, linewidth=1.2, label=label, **look(index, label if agent else None)
