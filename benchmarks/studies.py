@@ -121,8 +121,8 @@ def objectives() -> None:
 
 
 def systems() -> None:
-    """The agents on each system beyond the paper's."""
-    names = ["message-passing", "anneal", "gradient", "ppo", "greedy", "wmmse-admm"]
+    """The slow solvers and the references, on the drops of the benchmark's second suite."""
+    names = ["message-passing", "anneal", "gradient"]
     for name, (scenario, drops) in SYSTEMS.items():
         results = run(f"systems/{name}", names, scenario, drops, references=not scenario.bandwidth)
         print(name, results, paired(results, *names[:2]), sep="\n")

@@ -32,7 +32,7 @@ for user, (x, y) in enumerate(USERS):
     axes.add_patch(Polygon([(5.55, 0), (x, y + 0.28), (x, y - 0.28)], color=colour, alpha=0.2, linewidth=0))
     axes.add_patch(Ellipse((x, y), 1.0, 0.62, facecolor="white", edgecolor=colour, linestyle="--"))
     axes.plot(x, y, "o", color=colour)
-labels: dict[str, Any] = {
+labels = {
     0.2: "K antennas,\none stream each",
     3.45: "The SIM: L layers of N atoms",
     9.4: "One drop: K users",

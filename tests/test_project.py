@@ -4,6 +4,7 @@ import ast
 import graphlib
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -19,6 +20,8 @@ from packaging.requirements import Requirement
 import sim_env
 from agents import load_results
 from agents.cli import evaluate, train
+from agents.registry import AGENTS, RETIRED
+from agents.runs.drawing import look
 from benchmarks import tables
 from sim_env.scenario import GROUPS, SETTINGS
 
@@ -106,6 +109,34 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     for learner, control in [("DQN", "untrained DQN"), ("per-atom PPO", "best of 50")] if "results" in names else ():
         gain = names["results"].difference(learner, control)
         assert gain.mean - gain.margin > 0.2, learner
+
+
+@pytest.mark.parametrize("name", ["calibrate_hardware", "own_agent", "own_channels", "own_objective", "sweep"])
+def test_an_example_runs(name, tmp_path, monkeypatch, capsys, no_report):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    shown = capsys.readouterr().out
+    assert re.search(r"\d+\.\d+", shown) and "failed" not in shown
+
+
+def test_every_example_is_run_by_a_test():
+    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
+    stems = {path.stem.removesuffix("_ppo") for path in (ROOT / "examples").glob("*.py")} - {"demo"}  # `make demo`
+    assert [stem for stem in stems if not re.search(rf'["/]{stem}(\.py)?"', tests)] == []
+
+
+def test_help_groups_the_flags_and_shows_no_types(capsys):
+    with pytest.raises(SystemExit):
+        evaluate.main(["sweep", "--help"])
+    page = capsys.readouterr().out
+    assert all(f"\n{group} settings:\n" in page for group in GROUPS) and not re.search(r"\{None\}|STR|: None", page)
+    assert all(f"--{name.replace('_', '-')} " in page for name in SETTINGS)
+
+
+def test_an_agent_keeps_its_colour_and_shares_it_with_none_of_ours():
+    assert look(0, "anneal")["color"] == look(3, "anneal:effort=4, bits = 2")["color"] != look(0, "mine")["color"]
+    ours = AGENTS.keys() - RETIRED.values()
+    assert len({look(0, name)["color"] for name in ours}) == len(ours)
 
 
 def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):

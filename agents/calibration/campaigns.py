@@ -21,7 +21,7 @@ class Plan(NamedTuple):
     near_share: float = 0.4
     """The first probes are random, and this share of them, the last, lie near the favourite codes."""
     flips: int = 3
-    """Atoms in which those differ from it. Their known effect beats against the unknown leak, and so shows its phase."""
+    """Atoms in which those differ from it. Their known effect beats against the unknown leak, and shows its phase."""
     batch: int = 3
     """Of such probes, after which the twin and the favourite are renewed."""
     rounds: int = 4
@@ -92,7 +92,7 @@ class Calibration(Campaign):
         return [twin.link.score(wave._replace(gains=gains)) for gains in self.twin.expected_gains(configurations)]
 
     def _renew(self, rounds: int) -> np.ndarray:
-        """Codes near the favourite are better known than others, so only runs that are anchored there compete with it."""
+        """Codes near the favourite are better known than others, so only runs anchored there compete with it."""
         self.twin.fit(PLAN.long_rounds if self._favourite is None else rounds)
         if self._favourite is None:
             return self.solver.solve(self._cautious(PLAN.caution)).configuration

@@ -4,8 +4,7 @@ The fit is Gauss-Newton on the normal equations. SciPy's `least_squares` would d
 step, which takes ten times as long. Unknowns are in units of their tolerances, and powers in units of the noise.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +17,7 @@ from sim_env.problem import Problem
 
 USUAL_REPORT_ERROR_DB, LEAST_REPORT_ERROR_DB = 0.5, 0.1
 """The first serves where the scenario names none. Trusting reports more than the second would stall the fit."""
+_NORMAL_MEDIAN = 0.6745  # of the size of a standard normal number
 _NUDGE = 1e-6
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
 _SETTLED = 2e-3  # a step that lowers the cost by less than this share ends the fit
@@ -65,7 +65,7 @@ class Twin:
     """Starts as the drawing.
 
     Attributes:
-        misfit: The root mean square of what the last fit left of the reports, over their error.
+        misfit: The typical size of what the last fit left of the reports, over their error.
         doubt: The share of the received power that the twin is likely to get wrong.
     """
 
@@ -186,12 +186,12 @@ class Twin:
         return -scipy.linalg.cho_solve((upper, False), jacobian.T @ residuals + now.unknowns), upper
 
     def _likely_errors(self, phasors: list[ComplexArray]) -> tuple[RealArray, RealArray]:
-        """The twin's gains over the noise, and the mean power of what it gets wrong. Shape (receivers, probes, antennas).
+        """The twin's gains, and the mean power of what it gets wrong. Shape (receivers, probes, antennas).
 
         That is to first order, over twins that the reports allow just as well. A common phase is no error.
         """
         usual = self._send(self._best, phasors).heard
-        errors = (np.array([self._send(model, phasors).heard for model in self._rivals]) - usual) / _RIVAL_SHARE
+        errors: Any = (np.array([self._send(model, phasors).heard for model in self._rivals]) - usual) / _RIVAL_SHARE
         gains = squared(usual).sum(axis=-1)
         turning = (errors * usual.conj()).sum(axis=-1).imag ** 2 / (1 + gains)
         shape = len(usual), len(phasors), -1
@@ -211,7 +211,8 @@ class Twin:
             last, now = now.cost, next((each for each in attempts if each.cost < now.cost), now)
             if now.cost >= (1 - _SETTLED) * last:
                 break
-        self.misfit = math.sqrt(max(0.0, float(now.cost - now.unknowns @ now.unknowns)) / max(1, self.reports))
+        left = abs(np.log(now.wave.powers) - np.array(self._logs).swapaxes(0, 1)) / self._error
+        self.misfit = float(np.nanmedian(left)) / _NORMAL_MEDIAN if self.reports else 0.0
         errors = scipy.linalg.solve_triangular(upper, self._rng.standard_normal((len(upper), _RIVALS))).T
         self._unknowns, self._best = now.unknowns, now.model
         self._rivals = [self._model(now.unknowns + _RIVAL_SHARE * error) for error in errors]

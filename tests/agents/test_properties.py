@@ -20,6 +20,7 @@ QUICK = {
     **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
+TESTBED_AGENTS = ("calibrate", "hill-climbing", "told-the-truth")  # whose `solve` is that of message-passing
 PLACES = st.sampled_from(["apart", "same spot", "one silent", "all silent"])
 SYSTEMS = [
     {"precoder": "digital"},
@@ -71,7 +72,7 @@ def require_valid_solutions(scenario, users, seed):
         covariances[: 1 if users == "one silent" else None] = 0
         problem = Problem(scenario, covariances, fading=seed)
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
-    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values()}):
+    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values(), *TESTBED_AGENTS}):
         agent = agents.make(name, seed, **QUICK.get(name, {}))
         can = agent.abilities
         refused = can.refuses_formulas and (scenario.has_formula or scenario.precoder or scenario.bandwidth)

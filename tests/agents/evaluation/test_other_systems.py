@@ -27,7 +27,13 @@ SETTINGS = {
     "the near field": {"channel": "near-field"},
     "a fair objective": {"objective": "max-min"},
     "a formula": {"objective": "uplink"},
-    "flawed atoms": {"phase_error_deg": 5, "code_phases_deg": (0, 100, 250, 170)},
+    "measured atoms": {"code_phases_deg": (0, 100, 250, 170)},
+    "phase errors": {"phase_error_deg": 5},
+    "reflections": {"reflection_db": -10},
+    "tolerances": {"phase_tolerance_deg": 5, "path_gain_tolerance_db": 1},
+    "position_tolerance": {"position_tolerance": 0.02},
+    "direction_tolerance_deg": {"direction_tolerance_deg": 3},
+    "reports": {"report_error_db": 0.5, "episode_steps": 4},
     "moving users": {"speed_mps": 1},
     "a switching cost": {"switch_cost": 0.01},
     "csi=True": {"csi": True},
@@ -36,6 +42,7 @@ SETTINGS = {
     REFERENCES: {},
 }
 SERVING = "message-passing:effort=0.01,gradient:starts=1:iterations=2,greedy,ppo,wmmse-admm:iterations=1"
+SERVING += ",calibrate:effort=0.01,hill-climbing:effort=0.01,told-the-truth:effort=0.01"
 
 
 def works_unless_refused(names, contestants):
@@ -47,7 +54,8 @@ def works_unless_refused(names, contestants):
 
     if {"a fair objective", "a formula"} <= set(names):  # two values of one setting
         return
-    if any(set(pair) <= set(names) for pair in REFUSED):
+    implied = {*names, *("tolerances" for name in names if "_tolerance" in name)}
+    if any(set(pair) <= implied for pair in REFUSED):
         with pytest.raises(InputError, match="do not work together"):
             run()
     else:
@@ -59,7 +67,7 @@ def works_unless_refused(names, contestants):
 def test_every_pair_works_or_is_refused_as_the_table_says():
     assert SETTINGS.keys() == {*FEATURES, OWN_CHANNELS, REFERENCES}
     for pair in itertools.combinations(SETTINGS, 2):
-        works_unless_refused(pair, "message-passing:effort=0.01,greedy")
+        works_unless_refused(pair, "calibrate:effort=0.01,greedy")
 
 
 @settings(max_examples=30)
