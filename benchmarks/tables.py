@@ -11,7 +11,7 @@ from pathlib import Path
 
 from agents.abilities import Abilities
 from agents.evaluation.benchmark.shipped import read_shipped
-from agents.evaluation.benchmark.tasks import TASKS
+from agents.evaluation.benchmark.tasks import SUITES, TASKS
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
 from agents.registry import AGENTS, RETIRED, make
@@ -129,6 +129,25 @@ def tasks() -> str:
     return _markdown(["task", "", "drops", "scores 0", "scores 100"], rows)
 
 
+def systems() -> str:
+    """The second suite."""
+    suite = SUITES["systems"]
+    results = {task: read_shipped(task).results for task in suite}
+    labels = dict.fromkeys(label for task in suite.values() for label in task.agents)
+
+    def cell(task: str, label: str) -> str:
+        if label not in suite[task].agents:
+            return ""
+        mean, margin = results[task].estimate(label)
+        line = next(line for line in results[task].summary() if line["agent"] == label)
+        return f"{mean:.2f} ± {margin:.2f}" + " †" * (not line["optimises"] and label != "random")
+
+    rows = (
+        [f"`{label}`" + " ¶" * (label == "told-the-truth"), *(cell(task, label) for task in suite)] for label in labels
+    )
+    return _markdown(["agent", *(f"`{name}`, {task.drops} drops" for name, task in suite.items())], rows)
+
+
 def pairs() -> str:
     """The pairs of features that are refused."""
     features = ", ".join([*FEATURES, OWN_CHANNELS, REFERENCES])
@@ -157,7 +176,7 @@ def abilities() -> str:
     return _markdown(["agent", "objectives", "flaws", "precoder, band", "`bits=None`", "reads"], rows)
 
 
-TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities, pairs)}
+TABLES = {table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities, pairs, systems)}
 
 
 def refreshed(text: str) -> str:
