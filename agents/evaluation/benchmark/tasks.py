@@ -1,5 +1,6 @@
 """The frozen tasks. Changing one, or its drops, takes a new `VERSION`."""
 
+from collections import ChainMap
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ SUITES = {
         "testbed": Task("a stack that is known by reports", named_scenario("SIM-Downlink-Testbed-v0"), 50, _TESTBED),
     },
 }
-EVERY_TASK = {name: task for suite in SUITES.values() for name, task in suite.items()}
+EVERY_TASK = ChainMap(*SUITES.values())
 
 
 def chosen(names: str | Iterable[str] | None, suite: str = USUAL_SUITE) -> list[str]:

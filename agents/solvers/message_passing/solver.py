@@ -41,9 +41,6 @@ class Budget(NamedTuple):
     """Of L-BFGS, for continuous phases."""
     single_moves: int = 40
     """At most, in the finish where the annealer does not serve."""
-    returns: tuple[float, ...] = (0.33, 0.5, 0.2, 0.33)
-    return_length: int = 300
-    """Over a band, one more run starts from the best codes with each of these sizes of |m|."""
     following: int = 72
     fresh: int = 240
     challengers: int = 3
@@ -89,10 +86,6 @@ class MessagePassing(Solver):
             targets = [group_target(problem, guidance.groups(problem)[0])] * max(1, round(budget / BUDGET.fair_length))
             for found in run_all(problem, targets, tuning.SCHEDULES["everyone"], budget // len(targets), rng):
                 record.offer(found)
-        for size in BUDGET.returns if problem.tones else ():
-            schedule = tuning.SCHEDULES["today"]._replace(start_size=size)
-            target, iterations = problem.link.tangent(record.score), self._scaled(problem, BUDGET.return_length)
-            record.offer(follow(problem, target, record.configuration, schedule, iterations, 0.0))
         if problem.link.has_kernels:
             self._finish(record, rng)
         elif problem.atoms.discrete:

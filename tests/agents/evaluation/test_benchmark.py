@@ -17,20 +17,32 @@ class BestOfFive:
 """
 
 
-@pytest.mark.parametrize("name", tasks.TASKS)
+@pytest.mark.parametrize("name", tasks.EVERY_TASK)
 def test_the_frozen_drops_and_the_shipped_results_still_belong_together(name):
-    task, stored = tasks.TASKS[name], shipped.read_shipped(name)
+    task, stored = tasks.EVERY_TASK[name], shipped.read_shipped(name)
     results = stored.results
     shipped.require_frozen(name, results, 2 if task.scenario.tracking else min(task.drops, 25))
     assert results.base == task.scenario and results.agents == list(task.agents)
     assert len(results.rows) == task.drops * len(task.agents)
     for agent in task.agents:
         assert results.settings["agents"][agent]["options"] == agents.make(agent).options()
-        if not task.scenario.tracking:
+        if not (task.scenario.tracking or task.scenario.has_tolerances):
             solution = results.solution(agent)
             assert evaluation_problem(task.scenario, 0, 0).score(solution.codes).objective == pytest.approx(
                 solution.objective
             )
+
+
+def test_the_second_suite_is_asked_for_by_name(tmp_path):
+    outcome = agents.benchmark("random", tmp_path, tasks="testbed", suite="systems")
+    assert abs(outcome.score("random (yours)", "testbed").mean) < 1e-4
+    assert outcome.shipped["testbed"].top_agent == "calibrate"
+    assert "told-the-truth ¶" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert tasks.chosen(None) == list(tasks.TASKS)
+    with pytest.raises(InputError, match="another --suite"):
+        agents.benchmark("random", tasks="testbed")
+    with pytest.raises(InputError, match="other settings"):
+        agents.benchmark("random", tmp_path, tasks="sector")
 
 
 def test_changed_drops_are_refused(monkeypatch):
