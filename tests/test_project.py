@@ -142,7 +142,7 @@ def test_an_agent_keeps_its_colour_and_shares_it_with_none_of_ours():
 def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    for line in "".join(blocks("docs/matlab.md", "sh")).replace("\\\n", " ").splitlines():
+    for line in "".join(blocks("docs/your-scenario.md", "sh")[2:]).replace("\\\n", " ").splitlines():
         _, script, *words = shlex.split(line)
         {"train.py": train, "evaluate.py": evaluate}[script].main(words)
     exported = scipy.io.loadmat("codes.mat")
@@ -175,8 +175,11 @@ def test_the_objective_guide_leads_from_a_formula_to_a_figure_with_an_installed_
 
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], page.name
 
 
 def test_the_docs_tables_are_those_of_the_shipped_results():
