@@ -57,6 +57,18 @@ class _TrialEnv(SimDownlinkEnv):
         self.finished |= last and _whole(self.scenario)
 
 
+class _DrawingEnv(SimDownlinkEnv):
+    """What an agent is bound to under tolerances: an env at its start, in which nothing has been built."""
+
+    def __init__(self, scenario: Scenario, drawing: Problem) -> None:
+        super().__init__(scenario)
+        drawn = Problem(scenario, drawing.channels, drawing.positions).copy()
+        self._episode = Episode(drawn, np.random.default_rng(0), built=False)
+
+    def step(self, action: np.ndarray) -> Any:
+        raise InputError("under tolerances the bound env shows the drawing; act by what predict returns")
+
+
 def _scored(problem: Problem, stream: Stream, configurations: list[np.ndarray]) -> list[Step]:
     scenario = problem.scenario
     if _whole(scenario) and len(configurations) < scenario.episode_steps:
@@ -78,7 +90,7 @@ def play(agent: Any, problem: Problem, stream: Stream) -> tuple[list[Step], floa
         env = base = _TrialEnv(scenario.replace(**dict.fromkeys(getattr(agent, "needs", ()), True)), problem, stream)
         player, predict = agent, functools.partial(agent.predict, deterministic=False)
     if hasattr(player, "bind"):
-        player.bind(env)
+        player.bind(_DrawingEnv(base.scenario, problem) if scenario.has_tolerances else env)
     state, first, over, clock = None, True, False, Stopwatch()
     # With still users the env's step is part of the search. In a tracking episode it is the world.
     world = Stopwatch() if scenario.tracking else clock

@@ -26,6 +26,9 @@ _SHORTLIST_PATIENCE = 3  # a moving group stays on the shortlist while it ranks 
 class Episode:
     """One drop of users, from random codes.
 
+    Args:
+        built: False leaves the tolerances out, so that the drawing itself is scored.
+
     Attributes:
         problem: The statistics that the last observation describes. Under tolerances, the drawing.
         configuration: Today's codes or phases, shape (L, N).
@@ -33,7 +36,9 @@ class Episode:
         switches: Atoms that the last step changed.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator, start: np.ndarray | None = None) -> None:
+    def __init__(
+        self, problem: Problem, rng: np.random.Generator, start: np.ndarray | None = None, built: bool = True
+    ) -> None:
         self.scenario = problem.scenario
         if self.scenario.speed_mps and problem.positions is None:
             raise InputError("moving users need positions, not covariances; set speed_mps=0 to use these")
@@ -51,7 +56,7 @@ class Episode:
         with self._one_thread:
             self.score = problem.evaluate(self.configuration)
             hidden = self.scenario.has_tolerances or self.scenario.has_reports
-            self._workshop = Workshop(problem, rng) if hidden else None
+            self._workshop = Workshop(problem, rng) if hidden and built else None
 
     @classmethod
     def draw(

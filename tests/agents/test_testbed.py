@@ -132,6 +132,20 @@ def test_solvers_players_and_rescore_meet_one_built_system_and_the_last_step_cou
     assert rescored["sum_rate"] == solved.rows[0]["sum_rate"] and rescored["loss"] > 2
 
 
+def test_an_agent_that_is_bound_in_an_evaluation_finds_the_drawing_only():
+    class Prying:
+        def bind(self, env):
+            self.env = env
+
+        def predict(self, observation, **_):
+            episode = self.env.unwrapped.episode
+            assert episode.info()["sum_rate"] == self.env.unwrapped.problem.score(episode.configuration).sum_rate
+            assert b"Workshop" not in pickle.dumps(self.env)
+            return episode.configuration.ravel(), None
+
+    assert "error" not in agents.evaluate([Prying()], SMALL.replace(episode_steps=2), drops=1).rows[0]
+
+
 def test_calibrate_wins_back_most_of_what_the_drawing_loses():
     results = agents.evaluate("message-passing,hill-climbing,calibrate,told-the-truth", ENV_ID, drops=3, seed=2)
     floor, climbed, calibrated, ceiling = (results.estimate(name).mean for name in results.agents)
