@@ -151,7 +151,8 @@ def systems() -> str:
 def pairs() -> str:
     """The pairs of features that are refused."""
     features = ", ".join([*FEATURES, OWN_CHANNELS, REFERENCES])
-    table = _markdown(["this", "with this", "is refused, since"], ([*pair, cause] for pair, cause in REFUSED.items()))
+    rows = ([one, ", ".join(second for first, second in REFUSED if first == one)] for one in dict(iter(REFUSED)))
+    table = _markdown(["this", "is refused, with the cause, together with"], rows)
     return f"Any two of these work together, unless the table names them: {features}.\n\n{table}"
 
 

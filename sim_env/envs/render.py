@@ -47,6 +47,9 @@ def draw_focus(axes: Axes, problem: Problem, solution: Solution, stream: int) ->
         axes.annotate(name, (azimuth, distance), (7, 0), textcoords="offset points", va="center", bbox=box)
     axes.grid(False)
     axes.set(yscale="log", xlabel="Azimuth (degrees)", ylabel="Distance (m)")
+    axes.set_yticks([float(f"{each:.2g}") for each in distances[8::16]])
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_yticks([], minor=True)
     axes.set_title(f"To user {stream}: {solution.user_rates[stream]:.2f} bit/s/Hz", fontsize=9)
     return mesh
 

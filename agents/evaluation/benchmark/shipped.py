@@ -50,7 +50,7 @@ def read_shipped(task: str, folder: Path | None = None) -> Shipped:
 def run_task(task: str, agents: dict[str, Any], **options: Any) -> Results:
     """Evaluate some agents on a task's drops, without a report."""
     study = Study.of(EVERY_TASK[task].scenario, {}, EVERY_TASK[task].drops, SEED, None)
-    described = {label: contestants.describe(agent, study.base) for label, agent in agents.items()}
+    described = {label: contestants.describe(agent, study.base, study.scenarios) for label, agent in agents.items()}
     options |= {"remarks": contestants.remarks(agents), "report": False}
     return run_study(study, described, next(iter(agents)), lambda label, *_: agents[label], **options)
 

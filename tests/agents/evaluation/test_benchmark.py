@@ -23,6 +23,7 @@ def test_the_frozen_drops_and_the_shipped_results_still_belong_together(name):
     results = stored.results
     shipped.require_frozen(name, results, 2 if task.scenario.tracking else min(task.drops, 25))
     assert results.base == task.scenario and results.agents == list(task.agents)
+    assert task.scenario.objective in results.settings["agents"][task.agents[-1]]["optimises"]
     assert len(results.rows) == task.drops * len(task.agents)
     for agent in task.agents:
         assert results.settings["agents"][agent]["options"] == agents.make(agent).options()
