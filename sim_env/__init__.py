@@ -34,7 +34,7 @@ __all__ = [
     "save_scenario",
 ]
 
-ENV_IDS = (*SCENARIOS, ATOM_ENV_ID)
+ENV_IDS = (*list(SCENARIOS)[:3], ATOM_ENV_ID, *list(SCENARIOS)[3:])  # new ids join at the end
 
 keep_importable("sim_env.physics", grouping)
 keep_importable(__name__, atom_env, csi, env, episode, observation, vector)

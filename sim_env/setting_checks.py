@@ -107,10 +107,10 @@ def require_agreement(s: Any) -> None:
     if s.stack and s.propagation != RAYLEIGH_SOMMERFELD:
         raise InputError("give stack or propagation, not both: an own W takes the place of the model")
     if s.stack and (s.stack.atoms, s.stack.antennas) != (s.atom_count, s.antenna_count):
+        fed = "antennas" if s.precoder else "users"
         raise InputError(
             f"the own W1 has shape ({s.stack.atoms}, {s.stack.antennas}), but the scenario has "
-            f"{s.atom_count} atoms and {s.antenna_count} antennas "
-            f"(set --atoms and --{'antennas' if s.precoder else 'users'} to match)"
+            f"{s.atom_count} atoms and {s.antenna_count} {fed} (set --atoms and --{fed} to match)"
         )
     if s.stack and s.stack.gaps not in (1, s.layers - 1):
         raise InputError(f"the own W has {s.stack.gaps} gaps: set --layers {s.stack.gaps + 1} to match")

@@ -102,7 +102,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md"])
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys, no_report):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), names := {"__name__": "example"})
     assert re.search(r"\d+\.\d+", capsys.readouterr().out)
@@ -139,7 +139,7 @@ def test_an_agent_keeps_its_colour_and_shares_it_with_none_of_ours():
     assert len({look(0, name)["color"] for name in ours}) == len(ours)
 
 
-def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch):
+def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     for line in "".join(blocks("docs/your-scenario.md", "sh")[2:]).replace("\\\n", " ").splitlines():

@@ -11,7 +11,7 @@ from sim_env import OwnStack, Problem, Scenario, load_scenario
 HUGE = "--atoms 10000 --channel sector --spread-deg 0 --layers 1"
 
 
-def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys):
+def test_flags_override_the_file_which_overrides_the_env(tmp_path, capsys, no_report):
     (tmp_path / "s.toml").write_text("users = 4\nlayers = 2\nspeed_mps = 3")
     flags = (
         "--env SIM-Downlink-Mobile-v0 --users 2 --atoms 2 3 --bits none --noise-dbm -90 --weights 1,2 --episode_steps=3"
@@ -107,7 +107,7 @@ def test_of_a_flag_or_an_option_given_twice_the_last_holds(tmp_path, capsys):
         assert agents.make("anneal:effort=2:effort=3").effort == 3
 
 
-def test_the_stack_options_reach_the_files_of_a_grid_and_of_a_mix(tmp_path, monkeypatch):
+def test_the_stack_options_reach_the_files_of_a_grid_and_of_a_mix(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
     stacks = [(np.eye(4) * 0.5j**power, np.ones((4, 2)) + 0.1j) for power in (1, 3)]
     for name, (between, feed) in zip("ab", stacks, strict=True):

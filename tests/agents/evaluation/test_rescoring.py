@@ -7,7 +7,7 @@ from agents.evaluation.trials import evaluation_problem
 from sim_env import InputError, Problem, load_scenario
 
 
-def test_stored_codes_are_scored_on_the_changed_system_without_solving(tmp_path, small, monkeypatch, capsys):
+def test_stored_codes_are_scored_on_the_changed_system_without_solving(tmp_path, small, monkeypatch, capsys, no_report):
     source = agents.evaluate("anneal:effort=0.05", small, drops=2, grid={"bits": [1, 2]}, out=tmp_path / "a")
     monkeypatch.delattr(agents.Agent, "solve")
     evaluate.main(f"rescore --results {tmp_path}/a --out {tmp_path}/b --grid phase_error_deg=0,10 --workers 1".split())

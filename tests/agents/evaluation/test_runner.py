@@ -52,7 +52,7 @@ def test_an_sb3_model_is_played_in_the_env(small):
     assert first.values("stock", "codes") == second.values("stock", "codes")
 
 
-def test_a_failure_is_recorded_shown_and_retried_only_on_request(tmp_path, small):
+def test_a_failure_is_recorded_shown_and_retried_only_on_request(tmp_path, small, no_report):
     flaky = Zeros(bad=[2])
     results = agents.evaluate({"flaky": flaky, "random": "random"}, small, drops=3, out=tmp_path)
     assert [line["failed"] for line in results.summary()] == [1, 0]
