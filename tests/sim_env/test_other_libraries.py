@@ -17,7 +17,8 @@ from agents.sb3 import SB3VecEnv
 from sim_env import AtomByAtom, InputError, Problem, Scenario
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-WHOLE, SECTOR, MOBILE, ATOM = IDS = [f"SIM-Downlink{kind}-v0" for kind in ("", "-Sector", "-Mobile", "-Atom")]
+IDS = [f"SIM-Downlink{kind}-v0" for kind in ("", "-Sector", "-Mobile", "-Atom", "-Testbed")]
+WHOLE, SECTOR, MOBILE, ATOM = IDS[:4]
 TINY = {"users": 2, "atoms": 4, "layers": 2}
 
 
