@@ -72,6 +72,7 @@ def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figu
             content = io.BytesIO()
             figure.savefig(content, format=suffix, **options)
             write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
+            figure.set_layout_engine("none")  # the next format keeps this layout, which saves a pass of drawing
 
 
 def legend(figure: Figure, axes: Axes) -> None:

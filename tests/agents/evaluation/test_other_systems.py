@@ -83,7 +83,7 @@ def mean_rate(agent, scenario, found_on=None, drops=4):
     return np.mean([Problem.draw(scenario, seed).score(codes).sum_rate for seed, codes in enumerate(found)])
 
 
-UNMET = pytest.mark.xfail(reason="the aim on a band is 5; docs/systems.md has the figure that we reach")
+UNMET = pytest.mark.xfail(reason="the aim of 5 is missed on 30 drops (docs/systems.md); four may reach it by chance")
 
 
 @pytest.mark.parametrize(
