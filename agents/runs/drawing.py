@@ -11,7 +11,9 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from sim_env.files.storage import write_atomically
 
@@ -56,6 +58,16 @@ def look(index: int, agent: str | None = None) -> dict[str, Any]:
     }
 
 
+def _label_log_axis(axis: Axis) -> None:
+    """Plain numbers, since the usual labels are TeX. A short axis is labelled between the powers of ten too."""
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter("{x:g}")
+    short = sum(low <= tick <= high for tick in axis.get_majorticklocs()) < 2
+    axis.set_minor_formatter("{x:g}" if short else "")
+    if short and high >= 5 * low:
+        axis.set_minor_locator(LogLocator(subs=(2, 5)))
+
+
 @contextlib.contextmanager
 def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figure]:
     """A figure that is saved as PNG and PDF at the end. Its labels are plain text, never TeX."""
@@ -64,9 +76,7 @@ def drawing(stem: Path, size: tuple[float, float] = (6.0, 3.8)) -> Iterator[Figu
         figure = Figure(size, layout="constrained")
         yield figure
         for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
-            low, high = axis.get_view_interval()
-            axis.set_major_formatter("{x:g}")  # the usual labels are TeX
-            axis.set_minor_formatter("{x:g}" if high < 5 * low else "")
+            _label_log_axis(axis)
         formats: dict[str, dict[str, Any]] = {"png": {"dpi": 130}, "pdf": {"metadata": {"CreationDate": None}}}
         for suffix, options in formats.items():
             content = io.BytesIO()
