@@ -139,9 +139,12 @@ class Problem(Guidance):
         return self.atoms.phasors(self.checked(solution.configuration))
 
     def upper_bound(self) -> float | None:
-        """A bound on the sum rate if all users share one covariance up to scale, and if there is such a bound."""
+        """A bound on the sum rate if all users share one covariance up to scale.
+
+        None for a formula, a precoder, a band and reflections, whose waves can resonate and so pass it.
+        """
         s = self.scenario
-        if s.has_formula or s.precoder or s.bandwidth or len(set(self.channels.owner[self.channels.scale > 0])) > 1:
+        if s.has_formula or s.systems or len(set(self.channels.owner[self.channels.scale > 0])) > 1:
             return None
         gain = 10 ** (max(self.scenario.code_gains_db or [0]) * self.stack.layers / 10)
         return rates.shared_channel_bound(self.stack, self.channels, gain * self.link.budget, self.link.noise)

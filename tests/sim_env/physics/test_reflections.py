@@ -63,6 +63,13 @@ def test_a_lossless_stack_creates_no_energy():
         Problem.draw(OWN.replace(stack={"S": 1.1 * UNITARY, "W1": FEED}), 0)
 
 
+def test_no_upper_bound_is_claimed_where_waves_can_resonate():
+    scenario = Scenario(users=1, atoms=4, layers=3, gain_tolerance_db=6)
+    direct, reflecting = (agents.evaluate("random", scenario.replace(reflection_db=db), drops=8) for db in (None, -20))
+    assert all(row["sum_rate"] < row["upper_bound"] for row in direct.rows)
+    assert reflecting.upper_bound() is None and Problem.draw(OWN, 0).upper_bound() is None
+
+
 def test_agents_are_blind_to_reflections_and_marked(small):
     results = agents.evaluate(
         "message-passing:effort=0.05,greedy,belief-greedy", small.replace(reflection_db=-15), drops=1
