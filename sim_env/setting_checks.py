@@ -11,7 +11,7 @@ from sim_env.errors import InputError, require_real, require_whole, resolve_name
 from sim_env.files.stacks import load_stack
 from sim_env.objectives.naming import as_objective
 from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
-from sim_env.physics.own_stack import OwnStack, ScatteringStack
+from sim_env.physics.own_stack import OwnStack, ScatteringStack, stack_from_fields
 
 MAX_ATOMS = 16_384
 MAX_LAYERS = 32
@@ -162,10 +162,8 @@ def _as_own_stack(given: Any) -> OwnStack:
         return given
     if isinstance(given, str | os.PathLike):
         return load_stack(given)
-    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data"}:
-        return OwnStack(**given)
-    if isinstance(given, Mapping) and given.keys() == {"atoms", "antennas", "data", "echoes"}:
-        return ScatteringStack(**given)
+    if isinstance(given, Mapping) and given.keys() - {"echoes"} == {"atoms", "antennas", "data"}:
+        return stack_from_fields(given)
     if isinstance(given, Mapping) and given.keys() == {"W", "W1"}:
         return OwnStack.of(**given)
     if isinstance(given, Mapping) and given.keys() == {"S", "W1"}:

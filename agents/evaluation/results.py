@@ -15,7 +15,7 @@ from agents.runs import grids
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.files.storage import read_json, write_csv, write_json
 from sim_env.objectives.naming import from_file
-from sim_env.physics.own_stack import OwnStack
+from sim_env.physics.own_stack import OwnStack, stack_from_fields
 from sim_env.problem import Solution
 from sim_env.scenario import Scenario
 from sim_env.solution import FIGURE_PREFIX
@@ -48,7 +48,7 @@ class Estimate(NamedTuple):
 def value_text(value: Any) -> str:
     """A setting as it is written on the command line."""
     if isinstance(value, dict | OwnStack):
-        return repr(OwnStack(**value) if isinstance(value, dict) else value)
+        return repr(stack_from_fields(value) if isinstance(value, dict) else value)
     if isinstance(value, tuple | list):
         return "x".join(map(value_text, value))
     return f"{value:.12g}" if isinstance(value, float) else value if isinstance(value, str) else str(value).lower()

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,3 +101,8 @@ class ScatteringStack(OwnStack):
 
     def __repr__(self) -> str:
         return f"own S and W1 ({hashlib.sha256((self.data + self.echoes).encode()).hexdigest()[:12]})"
+
+
+def stack_from_fields(fields: Mapping[str, Any]) -> OwnStack:
+    """Either kind, from the form that JSON holds."""
+    return (ScatteringStack if "echoes" in fields else OwnStack)(**fields)

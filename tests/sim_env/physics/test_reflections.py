@@ -89,7 +89,7 @@ def touchstone(path, matrices, gigahertz):
     return path
 
 
-def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path, no_report):
+def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path):
     wanted = OWN.replace(stack={"S": 0.9 * UNITARY[0], "W1": FEED})
     gap = touchstone(tmp_path / "gap.s12p", 0.9 * UNITARY, [28, 29])
     feed = touchstone(tmp_path / "feed.s8p", [np.pad(FEED, ((2, 0), (0, 6)))], [28])
@@ -101,6 +101,7 @@ def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path
     flags = f"--users 2 --atoms 2x3 --layers 3 --stack {gap} --stack-feed {feed} --stack-frequency-ghz 28"
     evaluate.main(f"{flags} --agents random --drops 1 --workers 1 --out {tmp_path}/out".split())
     assert agents.load_results(tmp_path / "out").base == wanted
+    assert repr(wanted.stack) in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
