@@ -188,7 +188,8 @@ class Twin:
     def _likely_errors(self, phasors: list[ComplexArray]) -> tuple[RealArray, RealArray]:
         """The twin's gains, and the mean power of what it gets wrong. Shape (receivers, probes, antennas).
 
-        That is to first order, over twins that the reports allow just as well. A common phase is no error.
+        That is to first order, over twins that the reports allow just as well. A common phase counts only up to
+        the noise: it is no error of a strong wave, but at a null every error adds power.
         """
         usual = self._send(self._best, phasors).heard
         errors: Any = (np.array([self._send(model, phasors).heard for model in self._rivals]) - usual) / _RIVAL_SHARE

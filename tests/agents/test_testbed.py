@@ -215,6 +215,7 @@ def test_a_fit_that_does_not_explain_the_reports_gets_a_warning(miswired):
 def test_settings_that_cannot_serve_are_refused(tmp_path):
     for call, cause in [
         (lambda: agents.make("calibrate").tune(Problem.draw(Scenario(), 0), Bench()), "hardware is exact"),
+        (lambda: agents.make("calibrate").tune(SMALL, Bench()), "takes a Problem"),
         (lambda: Scenario(direction_tolerance_deg=3), "needs channel='sector'"),
         (lambda: Scenario(position_tolerance=0.5), "layers could touch"),
         (lambda: Scenario(reflection_db=3), "reflection_db must be"),

@@ -12,6 +12,7 @@ from benchmarks.plain import many_start_precoder
 from sim_env import InputError, Problem, Scenario, export_solution, load_scenario, save_scenario
 from sim_env.differentiable import StackModule
 from sim_env.physics.stack import atom_positions
+from sim_env.users import rays_at
 
 BAND = {"bandwidth": 0.2, "subcarriers": 3}
 PRECODER = {"precoder": "digital", "antennas": 4}
@@ -142,6 +143,13 @@ def test_the_near_field_is_the_mean_of_spherical_waves(small):
     assert abs(problem.covariances[0] / (1e-3 / 0.06**2) - rays.T @ rays.conj() / len(rays)).max() < 0.01
 
 
+@pytest.mark.parametrize("settings", [{}, NEAR])
+def test_the_twins_rays_give_the_covariances(settings, small):
+    problem = Problem.draw(small.replace(rician_factor=0.5, **settings), 0)
+    rays = rays_at(problem.scenario, problem.positions, np.zeros((2, 3)))
+    assert abs(rays.swapaxes(1, 2) @ rays.conj() - problem.covariances).max() < 1e-6 * abs(problem.covariances).max()
+
+
 def test_in_the_near_field_two_users_in_one_direction_are_served():
     line = Scenario(users=2, atoms=100, layers=3, spread_deg=0, height_m=0, power_dbm=-10, path_loss_exponent=0)
     near, far = (
@@ -258,6 +266,7 @@ def test_the_precoder_is_exported_and_serves_the_module(small, tmp_path):
         (lambda p: Problem.draw(p.scenario.replace(**PRECODER), 0).score(codes_for(p), [0.3] * 3), "give precoder="),
         (lambda p: Problem.draw(p.scenario.replace(**PRECODER), 0).score(codes_for(p), precoder=np.eye(3)), "shape"),
         (lambda p: Problem.draw(p.scenario.replace(**PRECODER), 0).score(codes_for(p), precoder=np.eye(4, 3)), "1 W"),
+        (lambda p: Problem(p.scenario, positions=[[0, 0]] * 3), "at least 0.01 m"),
         (lambda p: StackModule(p.scenario.replace(**BAND)), "one frequency"),
     ],
 )

@@ -140,6 +140,18 @@ def test_references_are_plain_arrays_on_the_same_drops(small):
         results.solution("bare array")
 
 
+@pytest.mark.parametrize(("atoms", "middle"), [((5, 1), [1, 2, 3]), ((13, 11), [70, 71, 72])])
+def test_references_use_the_middle_atoms_and_every_direction_of_own_channels(atoms, middle):
+    h = 1e-5 * np.random.default_rng(0).standard_normal((3, 2 * atoms[0] * atoms[1])).view(complex)
+    scenario, covariances = Scenario(users=3, atoms=atoms, layers=1, power_dbm=20), h[:, :, None] * h[:, None].conj()
+    results = agents.evaluate("random", scenario, channels=covariances, references=True)
+    for name, seen in (("bare array", h[:, middle]), ("RF chain per atom", np.linalg.qr(h.T)[1].T)):
+        expected = many_start_precoder(1e10 * seen[:, :, None] * seen[:, None].conj(), 3, np.random.default_rng(0))
+        assert results.values(name, "sum_rate")[0] == pytest.approx(expected, abs=0.05)
+    with pytest.raises(InputError, match="an atom for each antenna"):
+        agents.evaluate("random", scenario.replace(atoms=1), references=True)
+
+
 def test_a_sweep_with_references_is_drawn_rescored_and_exported(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     system = "--channel near-field --users 2 --atoms 9 --precoder digital --agents random --drops 2 --workers 1"

@@ -83,6 +83,11 @@ def test_energy_efficiency_leaves_power_unused_and_figures_reach_the_info(small)
     assert info["figure_drawn_watts"] == pytest.approx(info["powers"].sum() / 0.35 + 1.036)
 
 
+def test_a_user_whom_the_powers_put_at_the_guaranteed_rate_gets_it():
+    gains = np.diag(2 ** np.array([5.9999, 5.9, 7]) - 1)
+    assert SHIPPED["guaranteed-rate"]().figures(gains, np.ones(3)) == {"share_met": pytest.approx(2 / 3)}
+
+
 @pytest.mark.parametrize("settings", [{}, {"bits": 1}, {"code_gains_db": COUPLED_AMPLITUDE_DB}])
 @pytest.mark.parametrize("name", ["secrecy", "uplink", "guaranteed-rate"])
 def test_sensitivities_match_brute_force(name, settings, small, monkeypatch):

@@ -54,6 +54,21 @@ def test_the_output_is_that_of_a_direct_solve_for_all_waves(small):
         assert abs(output_of(own, codes) - all_waves(FEED, 0.9 * UNITARY, 1j**codes, share)[0]).max() < 1e-12
 
 
+def test_the_insertion_loss_is_met_on_the_way_into_a_layer_and_back():
+    problem, codes = Problem.draw(OWN.replace(reflection_db=-6, layer_loss_db=2), 0), RNG.integers(4, size=(3, 6))
+    pad = np.diag(np.repeat([1, 10**-0.1], 6))
+    expected = all_waves(10**-0.1 * FEED, pad @ (0.9 * UNITARY) @ pad, 1j**codes, 10**-0.6)[0]
+    assert abs(output_of(problem, codes) - expected).max() < 1e-12
+
+
+def test_a_built_stack_keeps_its_errors_when_its_reflections_are_left_out(small):
+    direct = Problem.draw(small.replace(layers=3, gain_tolerance_db=1, phase_tolerance_deg=9), 0)
+    spreads, codes = Deviations.spreads(direct.scenario), direct.random_configuration(RNG)
+    deviations = spreads.times(RNG.standard_normal(len(spreads.flat)))
+    reflecting = deviated(Problem.draw(direct.scenario.replace(reflection_db=-6), 0), deviations)
+    assert abs(output_of(reflecting.plain(), codes) - output_of(deviated(direct, deviations), codes)).max() < 1e-12
+
+
 def test_a_lossless_stack_creates_no_energy():
     problem = Problem.draw(OWN.replace(stack={"S": UNITARY, "W1": FEED}, reflection_db=-3), 0)
     for codes in RNG.integers(4, size=(10, 3, 6)):
@@ -96,6 +111,7 @@ def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path
     np.savez(tmp_path / "both.npz", S=0.9 * UNITARY[0], W1=FEED)
     for each in (feed, tmp_path / "both.npz"):
         assert load_stack(gap, feed=each, frequency_ghz=28) == load_stack(tmp_path / "both.npz") == wanted.stack
+    assert load_stack(touchstone(tmp_path / "one.s12p", 0.9 * UNITARY[:1], [28]), feed=feed) == wanted.stack
     save_scenario(OWN, tmp_path / "s.toml")
     assert load_scenario(tmp_path / "s.toml") == OWN != wanted
     flags = f"--users 2 --atoms 2x3 --layers 3 --stack {gap} --stack-feed {feed} --stack-frequency-ghz 28"
@@ -111,9 +127,10 @@ def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
     (pickled := tmp_path / "pickled.s12p").write_bytes(b"\x80\x04N.")
     for file, options, cause in [
         (gap, {}, "--stack-feed"),
-        (gap, {"feed": feed}, "2 frequencies.*--stack-frequency-ghz"),
+        (gap, {"feed": feed}, "2 frequencies, from 28 to 29 GHz.*--stack-frequency-ghz"),
         (gap, {"feed": feed, "frequency_ghz": 28.4}, "the nearest is 28"),
         (touchstone(tmp_path / "few.s4p", [np.eye(4) + 0j], [28]), {"feed": feed}, "must have 12 ports"),
+        (touchstone(tmp_path / "empty.s12p", [], []), {"feed": feed}, "holds no data"),
         (cut, {"feed": feed}, "no Touchstone file"),
         (pickled, {"feed": feed}, "no Touchstone file"),
     ]:
