@@ -124,6 +124,8 @@ def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
     gap = touchstone(tmp_path / "gap.s12p", UNITARY, [28, 29])
     np.savez(feed := tmp_path / "feed.npz", W1=FEED)
     (cut := tmp_path / "cut.s12p").write_bytes(gap.read_bytes()[:3000])
+    (admittances := tmp_path / "y.s12p").write_text(gap.read_text().replace("GHz S", "GHz Y"))
+    (bare := tmp_path / "bare.s12p").write_text(gap.read_text().replace("#", "!"))
     (pickled := tmp_path / "pickled.s12p").write_bytes(b"\x80\x04N.")
     for file, options, cause in [
         (gap, {}, "--stack-feed"),
@@ -131,6 +133,13 @@ def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
         (gap, {"feed": feed, "frequency_ghz": 28.4}, "the nearest is 28"),
         (touchstone(tmp_path / "few.s4p", [np.eye(4) + 0j], [28]), {"feed": feed}, "must have 12 ports"),
         (touchstone(tmp_path / "empty.s12p", [], []), {"feed": feed}, "holds no data"),
+        (
+            touchstone(tmp_path / "sweep.s12p", UNITARY, [28, 28]),
+            {"feed": feed, "frequency_ghz": 28},
+            "2 matrices at 28",
+        ),
+        (admittances, {"feed": feed, "frequency_ghz": 28}, "holds Y parameters"),
+        (bare, {"feed": feed, "frequency_ghz": 28}, "no option line"),
         (cut, {"feed": feed}, "no Touchstone file"),
         (pickled, {"feed": feed}, "no Touchstone file"),
     ]:
