@@ -161,6 +161,8 @@ def in_place(gains, powers):
         (objective(in_place), "changes its arguments"),
         (objective(lambda g, p: p.sum(axis=-1), listeners=-1), "listeners"),
         (objective(lambda g, p: p.sum(axis=-1), figures=lambda self, g, p: {"each": p}), "the figure each"),
+        (objective(lambda g, p: p.sum(axis=-1), rates=lambda self, g, p: -p), "rates that are negative"),
+        (objective(lambda g, p: p.sum(axis=-1), __init__=lambda self, price: None), "cannot be made.*price"),
         (Objective, "must define value"),
         (dict, "subclass of sim_env.Objective"),
         ("secrcy", "did you mean 'secrecy'"),
@@ -173,6 +175,13 @@ def in_place(gains, powers):
 def test_a_bad_objective_is_refused_when_the_scenario_is_made(given, cause):
     with pytest.raises(InputError, match=cause):
         Scenario(objective=given)
+
+
+def test_a_formula_that_rules_out_all_powers_on_a_drop_is_refused(small):
+    needs_gain = objective(lambda g, p: np.log(g[..., 0, 0]) + 0 * p[..., 0])
+    problem = Problem(small.replace(objective=needs_gain), np.zeros((3, 12, 12)))
+    with pytest.raises(InputError, match="-inf at all powers"):
+        problem.score(np.zeros((2, 12), int))
 
 
 def test_an_objective_that_is_flat_at_random_codes_gets_a_warning(small):
