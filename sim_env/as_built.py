@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_env import users
-from sim_env.memory import require_matrices
+from sim_env.memory import COMPLEX, require_room
 from sim_env.pairs import OWN_CHANNELS, require_pairs
 from sim_env.physics.channels import Channels
 from sim_env.physics.diffraction import ANTENNA_PITCH, coupling
@@ -19,6 +19,7 @@ from sim_env.scenario import Scenario
 DB_PER_NEPER = 10 / math.log(10)
 """Of a power."""
 _ELEVATION_SHARE = 1 / 3
+_LAYER_MATRICES = 3  # that each layer takes while it is built
 
 
 class Deviations(NamedTuple):
@@ -78,7 +79,7 @@ def _stack(drawing: Problem, deviations: Deviations) -> Stack:
     s, drawn, factors = drawing.scenario, drawing.stack, deviations.atom_factors
     if not (deviations.atoms.any() or deviations.places.any()):
         return drawn
-    require_matrices("tolerances", s, 3 * s.layers, "use fewer atoms")
+    require_room("tolerances", s, _LAYER_MATRICES * s.layers * COMPLEX * s.atom_count**2, "use fewer atoms")
     into = [matrix_into(drawing, layer, deviations.places) for layer in range(s.layers)]
     if not isinstance(drawn, ReflectingStack):
         into = [factor[:, None] * matrix for factor, matrix in zip(factors, into, strict=True)]

@@ -7,18 +7,24 @@ from sim_env.scenario import Scenario
 
 LIMIT_BYTES = 4 * 2**30
 ALWAYS_ALLOWED_ATOMS = 4096
-"""Layers up to this size are never refused, whatever they need."""
+"""Up to this size, nothing that release 0.2 could do is refused, whatever it needs."""
 COMPLEX = 16
 """Bytes of one complex number."""
 
 
-def require_memory(what: str, scenario: Scenario, needed: float, advice: str) -> None:
+def require_room(what: str, scenario: Scenario, needed: float, advice: str) -> None:
     """Refuse something that needs more bytes than the limit."""
-    if needed > LIMIT_BYTES and scenario.atom_count > ALWAYS_ALLOWED_ATOMS:
+    if needed > LIMIT_BYTES:
         raise InputError(
             f"{what} would need about {needed / 2**30:.0f} GB at {scenario.atom_count:,} atoms, and the limit is "
             f"{LIMIT_BYTES // 2**30} GB; {advice}"
         )
+
+
+def require_memory(what: str, scenario: Scenario, needed: float, advice: str) -> None:
+    """`require_room`, above `ALWAYS_ALLOWED_ATOMS`."""
+    if scenario.atom_count > ALWAYS_ALLOWED_ATOMS:
+        require_room(what, scenario, needed, advice)
 
 
 def require_matrices(what: str, scenario: Scenario, count: float, advice: str) -> None:

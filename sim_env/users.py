@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sim_env.errors import InputError, require_array
-from sim_env.memory import require_matrices, require_memory
+from sim_env.memory import require_matrices, require_room
 from sim_env.physics import scattering
 from sim_env.physics.channels import Channels
 from sim_env.physics.estimates import estimate
@@ -91,7 +91,7 @@ def channels_at(scenario: Scenario, positions: RealArray, turns: RealArray | Non
     channels.modelled = True
     if scenario.bandwidth:
         needed = (1 + scenario.subcarriers) * channels.factor.nbytes
-        require_memory("the subcarriers' channels", scenario, needed, "use fewer subcarriers")
+        require_room("the subcarriers' channels", scenario, needed, "use fewer subcarriers")
         channels.tones = {each: _statistics(scenario, positions, each) for each in scenario.frequencies}
     return channels
 

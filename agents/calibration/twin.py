@@ -11,7 +11,7 @@ import scipy.linalg
 
 from sim_env import users
 from sim_env.as_built import DB_PER_NEPER, Deviations, deviated, matrix_into
-from sim_env.memory import require_memory
+from sim_env.memory import require_room
 from sim_env.physics.numerics import ComplexArray, RealArray, squared
 from sim_env.problem import Problem
 
@@ -74,7 +74,7 @@ class Twin:
         self._spreads = Deviations.spreads(s)
         self._unknowns: RealArray = np.zeros(len(self._spreads.flat))
         self._rng, self.misfit, self.doubt = rng, 0.0, 0.0
-        require_memory("calibrate", s, 16 * len(self._unknowns) ** 2, "use fewer atoms")
+        require_room("calibrate", s, 16 * len(self._unknowns) ** 2, "use fewer atoms")
         error_db = USUAL_REPORT_ERROR_DB if s.report_error_db is None else s.report_error_db
         self._error = max(error_db, LEAST_REPORT_ERROR_DB) / DB_PER_NEPER
         self._pilot = np.sqrt(s.power_watts / s.antenna_count / s.noise_watts)

@@ -213,9 +213,15 @@ def test_a_fit_that_does_not_explain_the_reports_gets_a_warning(miswired):
 
 
 def test_settings_that_cannot_serve_are_refused(tmp_path):
+    large = TESTBED.replace(atoms=1024, layers=12, spread_deg=0, propagation="angular-spectrum")
     for call, cause in [
         (lambda: agents.make("calibrate").tune(Problem.draw(Scenario(), 0), Bench()), "hardware is exact"),
         (lambda: agents.make("calibrate").tune(SMALL, Bench()), "takes a Problem"),
+        (lambda: agents.make("calibrate").tune(Problem.draw(large, 0), Bench()), "calibrate would need about 9 GB"),
+        (
+            lambda: as_built(Problem.draw(large.replace(atoms=4096), 0), np.random.default_rng()),
+            "tolerances would need",
+        ),
         (lambda: Scenario(direction_tolerance_deg=3), "needs channel='sector'"),
         (lambda: Scenario(position_tolerance=0.5), "layers could touch"),
         (lambda: Scenario(reflection_db=3), "reflection_db must be"),

@@ -267,6 +267,7 @@ def test_the_precoder_is_exported_and_serves_the_module(small, tmp_path):
         (lambda p: Problem.draw(p.scenario.replace(**PRECODER), 0).score(codes_for(p), precoder=np.eye(3)), "shape"),
         (lambda p: Problem.draw(p.scenario.replace(**PRECODER), 0).score(codes_for(p), precoder=np.eye(4, 3)), "1 W"),
         (lambda p: Problem(p.scenario, positions=[[0, 0]] * 3), "at least 0.01 m"),
+        (lambda p: Problem.draw(Scenario(atoms=1156, bandwidth=0.1, subcarriers=256), 0), "channels would need"),
         (lambda p: StackModule(p.scenario.replace(**BAND)), "one frequency"),
     ],
 )
