@@ -157,23 +157,24 @@ def pairs() -> str:
 
 
 def abilities() -> str:
-    """What each agent declares."""
+    """What each agent declares. Those that agree share a row."""
 
     def some(own: Sequence[str], every: Sequence[str]) -> str:
         return "all" if set(own) == set(every) else ", ".join(f"`{name}`" for name in own) or "none"
 
-    declared = {name: make(name).abilities for name in AGENTS if name not in RETIRED.values()}
-    rows = (
-        [
-            f"`{name}`",
+    def cells(each: Abilities) -> tuple[str, ...]:
+        return (
             some(each.objectives, Abilities().objectives),
             some(() if each.assumes_ideal else each.flaws, FLAWS),
             "all" if each.systems else "refused" if each.refuses_systems else "blind",
             "no" if each.refuses_continuous else "yes",
             ", ".join(f"`{setting}`" for setting in each.needs) or "the problem",
-        ]
-        for name, each in declared.items()
-    )
+        )
+
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for name in (name for name in AGENTS if name not in RETIRED.values()):
+        alike.setdefault(cells(make(name).abilities), []).append(f"`{name}`")
+    rows = ([", ".join(names), *declared] for declared, names in alike.items())
     return _markdown(["agent", "objectives", "flaws", "precoder, band", "`bits=None`", "reads"], rows)
 
 
