@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -6,6 +7,7 @@ import pytest
 from sim_env import Problem, Scenario
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and PyTorch's threads would fight for the cores
+gc.set_threshold(50_000)  # by default, the collector spends many seconds on the objects of PyTorch and Numba
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

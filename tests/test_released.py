@@ -37,7 +37,7 @@ def test_results_open_and_resume_without_repeating_work(monkeypatch):
         agents.evaluate(AGENTS, SCENARIO.replace(phase_error_deg=5), drops=2, out="evaluation")
 
 
-def test_agents_act_as_they_did_and_resumed_results_name_both_versions():
+def test_agents_act_as_they_did_and_resumed_results_name_both_versions(no_report):
     before, journal = agents.load_results("evaluation"), Path("evaluation/journal.jsonl")
     journal.write_bytes(journal.read_bytes().splitlines(keepends=True)[0])
     after = agents.evaluate(AGENTS, SCENARIO, drops=2, out="evaluation")

@@ -32,7 +32,7 @@ def test_an_evaluation_and_its_rescoring_resume_without_repeating_work(monkeypat
         evaluate({label: label + ":tries=4" * ("mine" in label) for label in AGENTS.split(",")})
 
 
-def test_agents_act_as_they_did():
+def test_agents_act_as_they_did(no_report):
     before = agents.load_results("own-stack")
     journal = Path("own-stack/journal.jsonl")
     journal.write_bytes(journal.read_bytes().splitlines(keepends=True)[0])
