@@ -146,6 +146,27 @@ def test_an_agent_that_is_bound_in_an_evaluation_finds_the_drawing_only():
     assert "error" not in agents.evaluate([Prying()], SMALL.replace(episode_steps=2), drops=1).rows[0]
 
 
+def test_an_agent_cannot_get_more_reports_than_the_episode_has():
+    class Restarting(gym.Wrapper):
+        restarted = False
+
+        def step(self, action):
+            outcome = self.env.step(action)
+            if not self.restarted:
+                self.restarted = True
+                self.env.reset()
+            return outcome
+
+    class Stepping(Replay):
+        def bind(self, env):
+            env.step(self.first)
+
+    action = np.zeros(75, int)
+    players = {"again": agents.Wrapped(Replay(action, action), [Restarting]), "aside": Stepping(action, action)}
+    again, aside = agents.evaluate(players, SMALL.replace(episode_steps=2), drops=1).rows
+    assert "started again" in again["error"] and "shows the drawing" in aside["error"]
+
+
 def test_calibrate_wins_back_most_of_what_the_drawing_loses():
     results = agents.evaluate("message-passing,hill-climbing,calibrate,told-the-truth", ENV_ID, drops=3, seed=2)
     floor, climbed, calibrated, ceiling = (results.estimate(name).mean for name in results.agents)

@@ -94,6 +94,11 @@ def test_message_passing_gains_by_knowing_the_system(system, gain):
     assert mean_rate("message-passing", scenario) > mean_rate("message-passing", scenario, SECTOR) + gain
 
 
+def test_a_precoder_adds_to_what_the_stack_reaches_alone():
+    precoded = SECTOR.replace(precoder="digital")
+    assert mean_rate("message-passing", precoded) > mean_rate("message-passing", SECTOR) + 3.5
+
+
 def test_with_perfect_csi_several_users_are_served_on_the_papers_channel():
     assert mean_rate("message-passing", Scenario(knowledge="instantaneous")) > 44
 
@@ -111,6 +116,22 @@ def test_the_papers_iteration_never_loses_with_a_precoder_or_a_band(system, smal
         rates.append(problem.score(phases, **{"precoder" if antennas else "powers": sent}).sum_rate)
         phases, sent = agent.iterate(problem, problem.evaluate(phases).wave, sent, np.inf)
     assert np.diff(rates).min() > -1e-9 and rates[-1] > 2 * rates[0]
+
+
+def test_the_papers_precoder_step_solves_the_wmmse_equations(small):
+    problem, rng = Problem.draw(small.replace(precoder="digital", antennas=4), 0), np.random.default_rng(0)
+    wave = problem.evaluate(problem.random_configuration(rng)).wave
+    old = rng.standard_normal((4, 6)).view(complex) / 6
+    output = problem.stack.forward(wave.phasors)[-1]
+    forms = output.conj() @ problem.covariances @ output.T / 1e-11
+    received = np.einsum("mi,kmn,ni->ki", old.conj(), forms, old).real
+    signal, total = received.diagonal(), received.sum(axis=1) + 1
+    pulls = np.einsum("kmn,nk->mk", forms, old) / (total - signal)
+    new = agents.make("wmmse-admm-plain").iterate(problem, wave, old, np.inf)[1]
+    left = pulls - np.tensordot(signal / total / (total - signal), forms, 1) @ new
+    multiplier, used = np.vdot(new, left).real / np.vdot(new, new).real, np.vdot(new, new).real
+    assert left == pytest.approx(multiplier * new, abs=1e-7 * abs(pulls).max())
+    assert multiplier > -1e-9 and used <= 1 + 1e-9 and multiplier * (1 - used) < 1e-8
 
 
 @pytest.mark.parametrize("system", [{"precoder": "digital", "antennas": 2}, BAND])

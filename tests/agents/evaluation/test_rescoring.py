@@ -36,6 +36,17 @@ def test_a_change_that_the_codes_cannot_fit_is_refused(tmp_path, small):
     assert row["sum_rate"] == pytest.approx(Problem(small, drops[1]).score(source.rows[1]["codes"]).sum_rate)
 
 
+def test_a_rescoring_that_would_lose_or_change_nothing_is_refused(tmp_path, small, no_report):
+    agents.evaluate("random", small, drops=1, grid={"power_dbm": [0, 10]}, out=tmp_path)
+    for options, cause in [
+        ({"settings": {"phase_error_deg": 1}, "out": tmp_path, "overwrite": True}, "another folder"),
+        ({"settings": {"power_dbm": 5}}, "sweeps power_dbm"),
+        ({}, "nothing would change"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            agents.rescore(tmp_path, **options)
+
+
 def test_an_agent_that_ignores_a_flaw_is_scored_with_it_and_marked(small):
     flawed = small.replace(code_gains_db=(-9, 0, -3, -1))
     results, ideal = (agents.evaluate("wmmse-admm,greedy", scenario, drops=1) for scenario in (flawed, small))

@@ -6,7 +6,7 @@ import scipy.stats
 
 import agents
 from agents.cli import evaluate
-from sim_env import InputError, PhysicsWarning, Problem, Scenario, load_scenario, load_stack, save_scenario
+from sim_env import InputError, OwnStack, PhysicsWarning, Problem, Scenario, load_scenario, load_stack, save_scenario
 from sim_env.as_built import Deviations, deviated
 
 RNG = np.random.default_rng(0)
@@ -120,6 +120,16 @@ def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path
     assert repr(wanted.stack) in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
+def test_an_s_matrix_is_conjugated_and_renumbered_on_both_faces(tmp_path):
+    by_columns, ports = [0, 3, 1, 4, 2, 5], [0, 3, 1, 4, 2, 5, 6, 9, 7, 10, 8, 11]
+    np.savez(file := tmp_path / "s.npz", S=0.9 * UNITARY[:, ports][..., ports].conj(), W1=FEED[by_columns].conj())
+    assert load_stack(file, conjugate=True, atom_order="columns", grid=(2, 3)) == OWN.stack
+    assert OwnStack.of(0.9 * UNITARY.conj(), FEED.conj(), conjugate=True) == OWN.stack
+    for options, cause in [({"atom_order": "columns"}, "needs a grid"), ({"frequency_ghz": 28}, "this is none")]:
+        with pytest.raises(InputError, match=cause):
+            load_stack(file, **options)
+
+
 def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
     gap = touchstone(tmp_path / "gap.s12p", UNITARY, [28, 29])
     np.savez(feed := tmp_path / "feed.npz", W1=FEED)
@@ -140,6 +150,8 @@ def test_a_touchstone_file_that_cannot_be_read_one_way_is_refused(tmp_path):
         ),
         (admittances, {"feed": feed, "frequency_ghz": 28}, "holds Y parameters"),
         (bare, {"feed": feed, "frequency_ghz": 28}, "no option line"),
+        (gap, {"feed": tmp_path / "few.s4p", "frequency_ghz": 28}, "a port for each antenna"),
+        (feed, {"feed": gap, "variables": ("W1", "W1")}, "goes with one for the gap"),
         (cut, {"feed": feed}, "no Touchstone file"),
         (pickled, {"feed": feed}, "no Touchstone file"),
     ]:
