@@ -27,3 +27,9 @@ def problem(small):
 def no_report(monkeypatch):
     """For tests of a results folder that never look at its figures, which take seconds to draw."""
     monkeypatch.setattr("agents.evaluation.report.save_report", lambda *_: None)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Reports and figures are put together as usual. Only Matplotlib's rendering, which takes the time, is left out."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda self, file, **_: file.write(b"blank"))

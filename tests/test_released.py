@@ -26,6 +26,7 @@ def test_the_scenario_file_opens():
     assert load_scenario("scenario.toml") == load_scenario("run/scenario.toml") == SCENARIO
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_results_open_and_resume_without_repeating_work(monkeypatch):
     before = agents.load_results("evaluation")
     monkeypatch.setattr(runner, "run_trial", None)
@@ -46,6 +47,7 @@ def test_agents_act_as_they_did_and_resumed_results_name_both_versions(no_report
     assert agents.load_results("evaluation").versions == after.versions
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_resumes_from_its_checkpoint():
     stages, training = [], agents.Training(labels=8, rounds=1, steps=64, interval=32, envs=2)
     agents.train(SCENARIO, "run", training, resume=True, on_stage=lambda state, _: stages.append(len(state.curve)))

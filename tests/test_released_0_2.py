@@ -23,6 +23,7 @@ def evaluate(names=AGENTS):
     return agents.evaluate(names, load_scenario("own-stack/scenario.toml"), drops=2, out="own-stack")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_evaluation_and_its_rescoring_resume_without_repeating_work(monkeypatch):
     before = [agents.load_results(folder) for folder in ("own-stack", "rescored")]
     monkeypatch.setattr(runner, "run_trial", None)
@@ -51,6 +52,7 @@ def test_a_belief_run_resumes_from_its_checkpoint():
     assert stages == [3] and agents.make("belief-run").about["policy"] == "belief"
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_benchmark_resumes_without_repeating_work(monkeypatch):
     before, scores = agents.load_results("benchmark/large/own"), Path("benchmark/scores.csv").read_text()
     monkeypatch.setattr(runner, "run_trial", None)

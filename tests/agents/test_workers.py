@@ -66,6 +66,7 @@ def test_two_local_workers_give_the_same_rates_even_if_one_is_killed(study):
     assert len(killed) == 1
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_dask_cluster_gives_the_same_rates_and_weights_or_a_clear_error(tmp_path, small, study, monkeypatch):
     import distributed
 

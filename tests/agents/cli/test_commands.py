@@ -85,6 +85,7 @@ def test_results_print_on_a_legacy_console(small, monkeypatch, encoding):
 
 
 @pytest.mark.filterwarnings("default::sim_env.PhysicsWarning")
+@pytest.mark.usefixtures("blank_figures")
 def test_the_command_and_the_report_say_how_channels_were_read(tmp_path, small, capsys):
     covariances = np.array([Problem.draw(small, seed).covariances for seed in range(2)])
     covariances[1, 0] = 0
@@ -97,6 +98,7 @@ def test_the_command_and_the_report_say_how_channels_were_read(tmp_path, small, 
     assert line in page and "1 of 6 users have zero gain" in page and "Beam patterns" not in page
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_of_a_flag_or_an_option_given_twice_the_last_holds(tmp_path, capsys):
     flags = "--layers 2 --layers 3 --grid bits=1 --grid bits=2 --agents random --agents random --atoms 4 --users 2"
     evaluate.main(f"sweep {flags} --drops 1 --workers 1 --out {tmp_path}".split())

@@ -55,6 +55,7 @@ def test_an_agent_that_ignores_a_flaw_is_scored_with_it_and_marked(small):
     assert "wmmse-admm ‡" in str(results) and "greedy ‡" not in str(results)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_own_stack_travels_to_workers_and_is_recorded(tmp_path, small):
     between, feed = np.triu(np.ones((12, 12))) / 9, np.eye(12, 3) + 0.1j
     np.savez(tmp_path / "stack.npz", W=between.conj(), W1=feed.conj())

@@ -98,6 +98,7 @@ def test_the_folder_holds_everything_and_keeps_names_as_plain_text(tmp_path, sma
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_full_or_read_only_disk_harms_no_earlier_result(tmp_path, small, monkeypatch, code):
     agents.evaluate(["random"], small, drops=3, out=tmp_path)
     journal = tmp_path / "journal.jsonl"
@@ -129,6 +130,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path, small):
         )
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_evaluating_on_training_channels_warns(tmp_path, small):
     drops = [Problem.draw(small, seed).channels for seed in range(3)]
     agents.train(small, tmp_path, agents.Training(teacher="none", steps=0), channels=drops[:2])

@@ -31,6 +31,7 @@ def same_weights(a, b):
     return agents.make(a).options() == agents.make(b).options()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_imitation_of_the_expert_beats_an_untrained_policy(tmp_path, small):
     scenario = small.replace(channel="isotropic", atoms=25)
     agents.train(scenario, tmp_path / "taught", brief(labels=512, steps=0))
@@ -40,6 +41,7 @@ def test_imitation_of_the_expert_beats_an_untrained_policy(tmp_path, small):
     assert gain.mean - gain.margin > 0.2
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_ppo_learns_from_scratch(tmp_path, small):
     scenario = small.replace(channel="isotropic", atoms=25, users=1)
     agents.train(scenario, tmp_path / "ppo", agents.Training(teacher="none", steps=10_240, envs=4))
@@ -74,6 +76,7 @@ def test_each_algorithm_moves_the_weights_and_writes_a_run_folder(tmp_path, smal
 
 
 @pytest.mark.parametrize("stop_after", [2, 4])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, small, stop_after):
     def interrupt(state, total):
         if len(state.curve) == stop_after:
@@ -94,6 +97,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, small, stop_after):
     np.testing.assert_equal(broken, whole)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_earlier_run_is_not_overwritten_unasked(tmp_path, small):
     agents.train(small, tmp_path, brief(steps=0))
     (tmp_path / "notes.txt").write_text("mine")
@@ -109,6 +113,7 @@ def test_an_earlier_run_is_not_overwritten_unasked(tmp_path, small):
     assert (tmp_path / "policy.safetensors").read_bytes() != before and (tmp_path / "notes.txt").exists()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_demonstrations_and_policies_can_be_reused(tmp_path, small):
     agents.train(small, tmp_path / "first", brief(steps=0))
     rows = []
@@ -134,6 +139,7 @@ def test_demonstrations_and_policies_can_be_reused(tmp_path, small):
         lambda content: pickle.dumps({"w": 1}),
     ],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_damaged_or_foreign_files_are_refused_by_name(tmp_path, small, spoil):
     blank = brief(teacher="none", steps=0)
     agents.train(small, tmp_path, blank)

@@ -104,6 +104,7 @@ def touchstone(path, matrices, gigahertz):
     return path
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_s_matrix_is_read_from_touchstone_and_array_files_and_stored(tmp_path):
     wanted = OWN.replace(stack={"S": 0.9 * UNITARY[0], "W1": FEED})
     gap = touchstone(tmp_path / "gap.s12p", 0.9 * UNITARY, [28, 29])
