@@ -194,6 +194,9 @@ class Solver(Agent):
             return order.codes[self.track(order.problem(problem), order.ranks[today])]
         return self.track(problem, today.copy())
 
+    def _episodes(self) -> list[Episode]:
+        return [each for env in self._envs for each in getattr(env, "episodes", None) or [env.episode]]
+
     def _plan(self, index: int, episode: Episode) -> np.ndarray:
         self._memory = self._memory or {}
         planned, problem, configuration = self._memory.get(index, (None, None, episode.configuration))
@@ -210,8 +213,7 @@ class Solver(Agent):
         """The solution for the bound env's users. It is computed again only when they change."""
         if self._env is None:
             raise InputError("a solver needs the env to predict: use agents.make(name, env=env) or agent.bind(env)")
-        episodes = [each for env in self._envs for each in getattr(env, "episodes", None) or [env.episode]]
-        actions = np.stack([self._plan(index, episode) for index, episode in enumerate(episodes)])
+        actions = np.stack([self._plan(index, episode) for index, episode in enumerate(self._episodes())])
         return actions if observation["time_left"].ndim == 2 else actions[0], state
 
 

@@ -11,7 +11,7 @@ from agents.base import Agent, Record
 from sim_env.envs.episode import Episode
 from sim_env.envs.observation import Observation, checked_action
 from sim_env.errors import InputError, require_whole
-from sim_env.scenario import MAX_STEPS, TOLERANCES
+from sim_env.scenario import MAX_STEPS
 
 
 class SteppingAgent(Agent):
@@ -38,12 +38,10 @@ class SteppingAgent(Agent):
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Play one episode on the drawing, with still users and free switches."""
         problem = copy.copy(record.problem)
-        problem.scenario = scenario = problem.scenario.replace(
+        problem.scenario = scenario = problem.scenario.exact().replace(
             episode_steps=self.steps or problem.scenario.episode_steps,
             speed_mps=0,
             switch_cost=0,
-            report_error_db=None,
-            **dict.fromkeys(TOLERANCES, 0),
             **dict.fromkeys(self.needs, True),
         )
         episode = Episode(problem, rng, record.configuration)

@@ -296,21 +296,23 @@ def workers() -> None:
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(
-            memory,
-            step,
-            flaws,
-            formulas,
-            systems,
-            calibration,
-            anneal,
-            solvers,
-            growth,
-            threads,
-            release_solver,
-            release_steps,
-        ),
-        *(sdr, scaling, products, training, workers),
+        memory,
+        step,
+        flaws,
+        formulas,
+        systems,
+        calibration,
+        anneal,
+        solvers,
+        growth,
+        threads,
+        release_solver,
+        release_steps,
+        sdr,
+        scaling,
+        products,
+        training,
+        workers,
     )
 }
 

@@ -132,15 +132,13 @@ def tasks() -> str:
 def systems() -> str:
     """The second suite."""
     suite = SUITES["systems"]
-    results = {task: read_shipped(task).results for task in suite}
     labels = dict.fromkeys(label for task in suite.values() for label in task.agents)
 
     def cell(task: str, label: str) -> str:
         if label not in suite[task].agents:
             return ""
-        mean, margin = results[task].estimate(label)
-        line = next(line for line in results[task].summary() if line["agent"] == label)
-        return f"{mean:.2f} ± {margin:.2f}" + " †" * (not line["optimises"] and label != "random")
+        line = next(line for line in _results(task).summary() if line["agent"] == label)
+        return _interval(_results(task).estimate(label)) + " †" * (not line["optimises"] and label != "random")
 
     rows = (
         [f"`{label}`" + " ¶" * (label == "told-the-truth"), *(cell(task, label) for task in suite)] for label in labels

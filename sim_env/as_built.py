@@ -9,10 +9,10 @@ from sim_env import users
 from sim_env.memory import COMPLEX, require_room
 from sim_env.pairs import OWN_CHANNELS, require_pairs
 from sim_env.physics.channels import Channels
-from sim_env.physics.diffraction import ANTENNA_PITCH, coupling
+from sim_env.physics.diffraction import coupling
 from sim_env.physics.numerics import ComplexArray, RealArray
 from sim_env.physics.reflections import ReflectingStack
-from sim_env.physics.stack import Stack, atom_positions
+from sim_env.physics.stack import Stack, antenna_positions, atom_positions
 from sim_env.problem import Problem
 from sim_env.scenario import Scenario
 
@@ -66,7 +66,7 @@ def matrix_into(drawing: Problem, layer: int, places: RealArray) -> ComplexArray
     loss, shift = 10 ** (-s.layer_loss_db / 20), places[layer, 1:] - (places[layer - 1, 1:] if layer else 0)
     if not layer:
         x, y = (atom_positions(s.grid, s.atom_pitch) + shift).T[..., None]
-        antennas = (np.arange(s.antenna_count) - (s.antenna_count - 1) / 2) * ANTENNA_PITCH
+        antennas = antenna_positions(s.antenna_count)
         return loss * coupling(s.propagation, np.hypot(x - antennas, y), *geometry, from_antenna=True)
     up, across = (s.atom_pitch * np.arange(1 - side, side) for side in s.grid)
     table = coupling(s.propagation, np.hypot(across + shift[0], up[:, None] + shift[1]), *geometry, from_antenna=False)

@@ -54,7 +54,7 @@ class Prober(MessagePassing):
         """The next probe, or the choice. Of the bound env it reads only the drawing."""
         if self._env is None or not self._env.scenario.has_reports:
             return super().predict(observation, state, episode_start, deterministic)
-        drawings = [each.problem for env in self._envs for each in getattr(env, "episodes", None) or [env.episode]]
+        drawings = [episode.problem for episode in self._episodes()]
         single, self._memory = observation["time_left"].ndim == 1, self._memory or {}
         seen = [observation] if single else [{k: v[i] for k, v in observation.items()} for i in range(len(drawings))]
         with SmallMatrices(drawings[0].stack.atoms):

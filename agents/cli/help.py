@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import inspect
 import itertools
 import textwrap
@@ -13,6 +14,7 @@ _PREFIXES = {"channel": "your own channels", "stack_": "your own stack"}
 _VALUES = {"bool": "", "Path": " PATH", "int": " N", "float": " X"}
 
 
+@functools.cache
 def field_docs(kind: type) -> dict[str, str]:
     """The docstring under each field of a class and of its bases."""
     bodies: list[Any] = [ast.parse(inspect.getsource(each)).body[0] for each in kind.__mro__[-2::-1]]

@@ -122,8 +122,12 @@ def _sweep(results: Results, stem: Path) -> None:
         legend(figure, panels[0])
 
 
+def _solved_first_drop(results: Results) -> list[str]:
+    return [agent for agent in results.stack_agents if 0 in results.values(agent, "powers")]
+
+
 def _beams(results: Results, stem: Path) -> None:
-    agents = [agent for agent in results.stack_agents if 0 in results.values(agent, "powers")][:MAX_PANELS]
+    agents = _solved_first_drop(results)[:MAX_PANELS]
     with drawing(stem, (4.2 * min(len(agents) or 1, 2), 2.9 * math.ceil((len(agents) or 1) / 2))) as figure:
         for axes, agent in zip(_panels(figure, len(agents) or 1, 2), agents, strict=False):
             solution = results.solution(agent)
@@ -132,8 +136,7 @@ def _beams(results: Results, stem: Path) -> None:
 
 
 def _best_on_first_drop(results: Results) -> str | None:
-    solved = [agent for agent in results.stack_agents if 0 in results.values(agent, "powers")]
-    return max(solved, key=lambda agent: results.values(agent, results.metric)[0], default=None)
+    return max(_solved_first_drop(results), key=lambda agent: results.values(agent, results.metric)[0], default=None)
 
 
 def _focus(results: Results, agent: str, stem: Path) -> None:

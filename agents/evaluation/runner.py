@@ -230,11 +230,12 @@ def evaluate(
     usual = registry.EXPERT if registry.EXPERT in made else next(iter(made))
     others = references_for(study.scenarios, made) if references else {}
     described = {label: contestants.describe(agent, study.base, study.scenarios) for label, agent in made.items()}
+    everyone = made | others
     return run_study(
         study,
         described | {label: other.description() for label, other in others.items()},
-        resolve_name("reference agent", reference or usual, made | others),
-        lambda label, point, drop: (made | others)[label],
+        resolve_name("reference agent", reference or usual, everyone),
+        lambda label, point, drop: everyone[label],
         _trained_on(study, made),
         remarks=contestants.remarks(made),
         out=out,

@@ -14,7 +14,7 @@ from agents.evaluation.playing import Step, play
 from agents.evaluation.randomness import seeded
 from agents.evaluation.references import Reference
 from sim_env.envs.episode import Episode
-from sim_env.envs.workshop import Workshop
+from sim_env.envs.workshop import Workshop, is_hidden
 from sim_env.errors import PhysicsWarning
 from sim_env.physics.channels import Channels
 from sim_env.physics.compiler import Stopwatch
@@ -135,7 +135,7 @@ def _search(trial: Trial, agent: Any, drawing: Problem, fading: np.random.Genera
         seconds, history = clock.seconds, getattr(answer, "history", [])
         solution = problem.score(getattr(answer, "configuration", answer))
     else:
-        (steps, seconds), hidden = _play(trial, agent, drawing), s.has_tolerances or s.has_reports
+        (steps, seconds), hidden = _play(trial, agent, drawing), is_hidden(s)
         values = [step.solution.objective for step in steps]
         history = values if hidden else np.maximum.accumulate(values)
         solution = problem.score(steps[-1 if hidden else int(np.argmax(history))].solution.configuration)

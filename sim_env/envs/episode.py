@@ -8,7 +8,7 @@ import numpy as np
 
 from sim_env import users
 from sim_env.envs.observation import Observation, observe, observe_reports, shows_sensitivities
-from sim_env.envs.workshop import Workshop
+from sim_env.envs.workshop import Workshop, is_hidden
 from sim_env.errors import InputError, require_known
 from sim_env.pairs import OWN_CHANNELS, require_pairs
 from sim_env.physics.channels import Channels
@@ -55,8 +55,7 @@ class Episode:
         self.switches = 0
         with self._one_thread:
             self.score = problem.evaluate(self.configuration)
-            hidden = self.scenario.has_tolerances or self.scenario.has_reports
-            self._workshop = Workshop(problem, rng) if hidden and built else None
+            self._workshop = Workshop(problem, rng) if built and is_hidden(self.scenario) else None
 
     @classmethod
     def draw(

@@ -25,6 +25,11 @@ def _output(problem: Problem, solution: Solution) -> ComplexArray:
     return fed_stack(problem.stack, solution).forward(problem.phasors_of(solution))[-1]
 
 
+def _below_peak(power: RealArray) -> RealArray:
+    """In dB."""
+    return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
+
+
 def served_streams(solution: Solution) -> list[int]:
     """Those that are worth drawing."""
     return np.flatnonzero((solution.user_rates > SERVED_RATE) | (solution.powers == solution.powers.max())).tolist()
@@ -38,8 +43,7 @@ def draw_focus(axes: Axes, problem: Problem, solution: Solution, stream: int) ->
     field, azimuths = _output(problem, solution)[stream].conj(), np.radians(AZIMUTHS_DEG)
     rows = ((np.full(len(azimuths), -math.atan(s.height_m / each)), each / s.wavelength_m) for each in distances)
     power = abs(np.array([spherical(s.grid, s.atom_pitch, azimuths, *row) @ field for row in rows])) ** 2
-    decibels = 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
-    mesh = axes.pcolormesh(AZIMUTHS_DEG, distances, decibels, vmin=_FOCUS_FLOOR_DB, vmax=0, rasterized=True)
+    mesh = axes.pcolormesh(AZIMUTHS_DEG, distances, _below_peak(power), vmin=_FOCUS_FLOOR_DB, vmax=0, rasterized=True)
     for user, (distance, azimuth) in enumerate(places):
         axes.plot(azimuth, distance, "o", color="red", markerfacecolor="none")
         name = str(user) if user < s.users else "L"
@@ -60,7 +64,7 @@ def beam_pattern(problem: Problem, solution: Solution) -> RealArray:
     elevation = -math.atan(2 * s.height_m / (s.min_distance_m + s.max_distance_m))
     rays = steering(s.grid, s.atom_pitch, np.radians(AZIMUTHS_DEG), np.full(len(AZIMUTHS_DEG), elevation))
     power = abs(_output(problem, solution) @ rays.conj().T) ** 2 * solution.powers[:, None]
-    return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
+    return _below_peak(power)
 
 
 def outcome(scenario: Scenario, solution: Solution) -> str:

@@ -5,6 +5,12 @@ import numpy as np
 from sim_env.as_built import as_built, mean_reports
 from sim_env.physics.numerics import RealArray
 from sim_env.problem import Problem, Score
+from sim_env.scenario import Scenario
+
+
+def is_hidden(scenario: Scenario) -> bool:
+    """Whether an agent cannot see what its codes truly achieve."""
+    return scenario.has_tolerances or scenario.has_reports
 
 
 class Workshop:

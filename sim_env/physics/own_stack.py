@@ -14,6 +14,12 @@ from sim_env.physics.numerics import ComplexArray
 _STORED = np.dtype("<c16")
 
 
+def _encoded(numbers: ComplexArray, conjugate: bool) -> str:
+    stored = numbers.astype(_STORED)
+    content = ((stored.conj() if conjugate else stored) + 0).tobytes()  # adding 0 makes every zero positive
+    return base64.b64encode(content).decode()
+
+
 @dataclass(frozen=True, repr=False)
 class OwnStack:
     """W and W1 as a setting. Make one with `OwnStack.of` or `load_stack`.
@@ -49,9 +55,7 @@ class OwnStack:
             raise InputError(f"W1 must have shape ({len(gaps[0])}, antennas), a row for each atom; got {feed.shape}")
         if not (gaps.any(axis=(1, 2)).all() and feed.any(axis=0).all()):
             raise InputError("a W, or an antenna's column of W1, is all zero, so no wave would pass")
-        joined = np.hstack([*gaps, feed]).astype(_STORED)
-        content = ((joined.conj() if conjugate else joined) + 0).tobytes()  # adding 0 makes every zero positive
-        return cls(len(feed), feed.shape[1], base64.b64encode(content).decode())
+        return cls(len(feed), feed.shape[1], _encoded(np.hstack([*gaps, feed]), conjugate))
 
     @property
     def gaps(self) -> int:
@@ -87,9 +91,8 @@ class ScatteringStack(OwnStack):
         if whole.ndim not in (2, 3) or whole.shape[-2:] != (2 * atoms, 2 * atoms):
             raise InputError(f"S must have {2 * atoms} ports, two for each of W1's {atoms} atoms; got {whole.shape}")
         plain = OwnStack.of(whole[..., atoms:, :atoms], W1, conjugate=conjugate)
-        rest = np.array([whole[..., :atoms, :atoms], whole[..., :atoms, atoms:], whole[..., atoms:, atoms:]], _STORED)
-        content = ((rest.conj() if conjugate else rest) + 0).tobytes()
-        return cls(plain.atoms, plain.antennas, plain.data, base64.b64encode(content).decode())
+        rest = np.array([whole[..., :atoms, :atoms], whole[..., :atoms, atoms:], whole[..., atoms:, atoms:]])
+        return cls(plain.atoms, plain.antennas, plain.data, _encoded(rest, conjugate))
 
     def scattering(self) -> ComplexArray:
         """S of each gap, or of the one that serves for all. Shape (gaps, 2N, 2N)."""

@@ -28,6 +28,11 @@ def atom_positions(grid: tuple[int, int], pitch: float) -> RealArray:
     return np.stack([column - (columns - 1) / 2, row - (rows - 1) / 2], axis=1) * pitch
 
 
+def antenna_positions(count: int, pitch: float = ANTENNA_PITCH) -> RealArray:
+    """The x of each antenna, in a row that is centred on the axis."""
+    return (np.arange(count) - (count - 1) / 2) * pitch
+
+
 def offset_lengths(grid: tuple[int, int], pitch: float) -> RealArray:
     """Distance between two atoms that are some rows and columns apart, shape (rows, columns)."""
     return pitch * np.hypot(np.arange(grid[0])[:, None], np.arange(grid[1]))
@@ -64,7 +69,7 @@ class Stack:
         amplitude = 10 ** (-loss_db / 20)
         if own is None:
             geometry = thickness / layers, pitch, atom_size
-            antenna_x = (np.arange(antennas) - (antennas - 1) / 2) * antenna_pitch
+            antenna_x = antenna_positions(antennas, antenna_pitch)
             x, y = atom_positions(grid, pitch).T
             offsets = np.hypot(x - antenna_x[:, None], y)
             feed = coupling(propagation, offsets, *geometry, from_antenna=True)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from sim_env.physics.link import Score
 from sim_env.physics.numerics import ComplexArray, IntArray, RealArray, kernel
+from sim_env.physics.rates import Target
 from sim_env.physics.sensitivity import code_steps, gain_after_turn
 from sim_env.scorer import Scorer
 from sim_env.search import guidance
@@ -47,19 +49,27 @@ def _fill_gains(
                 )
 
 
+def _guided(problem: Scorer, codes: IntArray, score: Score) -> tuple[Target, RealArray]:
+    """The shortlist's target, and what each single-atom change does to it and to its signal."""
+    guide = problem.link.guide(score, guidance.groups(problem)[0])
+    return guide, guidance.code_changes(problem, codes, score.wave, [guide, guide.signal()])
+
+
+def _typical_change(views: RealArray) -> float:
+    return float(abs(views[..., [1, -1]]).mean())
+
+
 class PlainCursor:
     """`Cursor` by a whole evaluation after each move, where a move is no rank-one update of one wave."""
 
     def __init__(self, problem: Scorer, codes: IntArray) -> None:
         self.problem, self._place = problem, 0
         self._look(codes)
-        self.typical_change = float(abs(self._views[..., [1, -1]]).mean())
+        self.typical_change = _typical_change(self._views)
 
     def _look(self, codes: IntArray) -> None:
-        problem = self.problem
-        self.codes, self.score = codes, problem.evaluate(codes)
-        guide = problem.link.guide(self.score, guidance.groups(problem)[0])
-        self._views = guidance.code_changes(problem, codes, self.score.wave, [guide, guide.signal()])
+        self.codes, self.score = codes, self.problem.evaluate(codes)
+        _, self._views = _guided(self.problem, codes, self.score)
 
     def changes(self) -> RealArray:
         return self._views.reshape(2, self.codes.size, -1)[:, self._place].astype(float)
@@ -71,7 +81,7 @@ class PlainCursor:
             self._look(codes)
         self._place = (self._place + 1) % self.codes.size
         if not self._place:
-            self.typical_change = float(abs(self._views[..., [1, -1]]).mean())
+            self.typical_change = _typical_change(self._views)
 
 
 class Cursor:
@@ -98,9 +108,8 @@ class Cursor:
         problem = self.problem
         self.score = problem.evaluate(self.codes)
         wave = self.score.wave
-        self._guide = problem.link.guide(self.score, guidance.groups(problem)[0])
-        views = guidance.code_changes(problem, self.codes, wave, [self._guide, self._guide.signal()])
-        self.typical_change = float(abs(views[..., [1, -1]]).mean())
+        self._guide, views = _guided(problem, self.codes, self.score)
+        self.typical_change = _typical_change(views)
         self._columns = {n: rows.T.copy() for n, rows in problem.stack.backward(problem.channels.factor, wave.phasors)}
         self._leaving, self._responses = wave.fields[0].T.copy(), wave.responses.copy()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agents.belief.full.covariance import Controls
+from agents.solvers.message_passing.iteration import ramps
 from sim_env.problem import Problem
 from sim_env.search.grouping import GroupRule
 
@@ -62,9 +63,7 @@ class Schedule(NamedTuple):
     def at(self, progress: float, switch_cost: float = 0.0) -> Controls:
         """The controls when this share of the run is done."""
         return Controls(
-            self.first_signal * (self.last_signal / self.first_signal) ** progress,
-            self.first_precision * (self.last_precision / self.first_precision) ** progress,
-            self.first_memory + (self.last_memory - self.first_memory) * progress**self.memory_shape,
+            *ramps(self, progress),
             self.onsager,
             self.damping,
             self.leak_share,

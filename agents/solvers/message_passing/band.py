@@ -12,7 +12,7 @@ import numpy as np
 from agents.solvers.message_passing import light_kernels
 from agents.solvers.message_passing.distributions import TINY
 from agents.solvers.message_passing.formula import Wishes, receivers_that_count
-from agents.solvers.message_passing.iteration import LOG_NOISE_RANGE, Iteration, strong_rows
+from agents.solvers.message_passing.iteration import Iteration, strong_rows
 from agents.solvers.message_passing.light import Controls
 from sim_env.objectives.link import HUSHED_SNR
 from sim_env.physics.numerics import ComplexArray, RealArray, kernel, squared
@@ -68,12 +68,10 @@ class BandBeliefs(Iteration):
         served = np.array([np.flatnonzero(target.powers) for target in targets])
         heard = receivers_that_count([target.narrow for target in targets]) if problem.scenario.has_formula else served
         super().__init__(problem, served, mean, heard)
-        self._aim(*np.ones((2, *served.shape)))
+        self._aim_at_one_watt()
         self._tones = _sampled_tones(problem)
-        count, log_budget = len(self._tones), np.log(problem.link.budget)
-        self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
-        self._entries = np.arange(len(targets))[:, None, None], slice(None), heard[:, None], served[..., None]
-        self.targets, self._factor, self._wishes = targets, self._factors(row_tolerance), Wishes(self._log_slopes)
+        self._factor = self._padded(lambda user: _aligned_rows(problem, self._tones, user, row_tolerance))
+        self.targets, self._wishes, count = targets, Wishes(self._log_slopes), len(self._tones)
         self._waves, self._behind = np.empty((2, count, *self._arriving.shape), np.complex64)
         scale = np.linalg.norm(self._arriving[0], axis=(1, 2)) / np.linalg.norm(self._feed(), axis=(1, 2))
         self._waves[:, 0] = [tone.stack.feed[served] * scale[:, None, None] for tone in self._tones]
@@ -82,16 +80,6 @@ class BandBeliefs(Iteration):
         self._force, self._work = np.zeros((2, count, served.size * self._factor.shape[2]), np.complex64)
         self._response = np.zeros((2, count, *self._force.shape), np.complex64)
         self._ones = np.ones((problem.stack.layers, len(targets), 1, problem.stack.atoms), np.complex64)
-
-    def _factors(self, tolerance: float) -> ComplexArray:
-        """Shape (tones, runs, rows, N), with zeros so that all receivers have as many rows."""
-        users, places = np.unique(self.heard, return_inverse=True)
-        blocks = [_aligned_rows(self.problem, self._tones, user, tolerance) for user in users]
-        rank, atoms = max(block.shape[1] for block in blocks), self.problem.stack.atoms
-        padded = np.zeros((len(self._tones), len(users), rank, atoms), np.complex64)
-        for index, block in enumerate(blocks):
-            padded[:, index, : block.shape[1]] = block
-        return padded[:, places].reshape(len(self._tones), len(self.served), -1, atoms)
 
     def _forward(self) -> None:
         for tone, waves in zip(self._tones, self._waves, strict=True):
@@ -106,9 +94,10 @@ class BandBeliefs(Iteration):
         link, scenario = self.problem.link, self.problem.scenario
         shape = *energies.shape[:2], scenario.receivers, scenario.users
         gains = np.full(shape, HUSHED_SNR * link.noise / link.budget)
-        gains[self._entries] = np.moveaxis(energies * (link.noise / self._noise[:, None]), 1, -1)
+        entries = self._entries[0], slice(None), *self._entries[1:]
+        gains[entries] = np.moveaxis(energies * (link.noise / self._noise[:, None]), 1, -1)
         slopes = np.array([target.slopes(each) for target, each in zip(self.targets, gains, strict=True)])
-        return np.moveaxis((slopes * gains)[self._entries], -1, 1)
+        return np.moveaxis((slopes * gains)[entries], -1, 1)
 
     def _move_fields(self, controls: Controls, refresh: bool) -> None:
         seen = self._waves[:, -1] @ self._to_rows

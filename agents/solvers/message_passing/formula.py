@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from agents.solvers.message_passing.distributions import TINY
-from agents.solvers.message_passing.iteration import LOG_NOISE_RANGE
 from agents.solvers.message_passing.light import Controls, LightBeliefs
 from sim_env.objectives.link import HUSHED_SNR, WIDE, FormulaLink
 from sim_env.physics.numerics import IntArray, RealArray
@@ -70,10 +69,7 @@ class FormulaBeliefs(LightBeliefs):
         """Hold these powers. Moving them to the best ones during a run gained nothing, at twice the time."""
         self._link: FormulaLink = targets[0].link
         self._powers = np.array([target.powers for target in targets])
-        self._aim(*np.ones((2, *self.served.shape)))
-        log_budget = np.log(self._link.budget)
-        self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
-        self._entries = np.arange(len(targets))[:, None, None], self.heard[:, None], self.served[..., None]
+        self._aim_at_one_watt()
         self._wanted = Wishes(self._log_slopes, self._link.harmful[self._entries[1:]])
 
     def _gains_of(self, energies: RealArray) -> RealArray:

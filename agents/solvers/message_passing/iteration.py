@@ -15,6 +15,7 @@ The belief agents keep all of it, and take λ = 1.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,15 @@ def strong_rows(problem: Scorer, user: int, tolerance: float, most: int) -> Comp
     energy = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
     rank = max(1, min(most, np.count_nonzero(energy > tolerance * energy[0])))
     return channels.block(block)[:rank] / (math.sqrt(energy[0]) or 1.0)
+
+
+def ramps(schedule: Any, progress: float) -> tuple[float, float, float]:
+    """α, β and ρ of either variant's schedule, when this share of a run is done."""
+    return (
+        schedule.first_signal * (schedule.last_signal / schedule.first_signal) ** progress,
+        schedule.first_precision * (schedule.last_precision / schedule.first_precision) ** progress,
+        schedule.first_memory + (schedule.last_memory - schedule.first_memory) * progress**schedule.memory_shape,
+    )
 
 
 class Iteration(abc.ABC):
@@ -97,6 +107,23 @@ class Iteration(abc.ABC):
         layer_gain = stack.norm**2 * float(squared(problem.atoms.responses).max()) * problem.atoms.errors.coherence
         self._log_noise = np.log(problem.link.noise / fed) - stack.layers * math.log(layer_gain)
         self._log_noise = self._log_noise - np.log(problem.channels.strongest[self.heard] + 1e-300)
+
+    def _aim_at_one_watt(self) -> None:
+        """Where the powers act through an objective's slopes. `_entries` picks (runs, S, H) from the runs' gains."""
+        self._aim(*np.ones((2, *self.served.shape)))
+        log_budget = np.log(self.problem.link.budget)
+        self._noise = np.exp((self._log_noise - log_budget).clip(*LOG_NOISE_RANGE) + log_budget)[:, None]
+        self._entries = np.arange(len(self.served))[:, None, None], self.heard[:, None], self.served[..., None]
+
+    def _padded(self, rows_of: Callable[[int], ComplexArray]) -> ComplexArray:
+        """Each receiver's rows (..., rank, N), with zeros so that all have as many. Shape (..., runs, rows, N)."""
+        users, places = np.unique(self.heard, return_inverse=True)
+        blocks = list(map(rows_of, users))
+        *front, _, atoms = blocks[0].shape
+        padded = np.zeros((*front, len(users), max(block.shape[-2] for block in blocks), atoms), np.complex64)
+        for index, block in enumerate(blocks):
+            padded[..., index, : block.shape[-2], :] = block
+        return padded[..., places, :, :].reshape(*front, len(self.served), -1, atoms)
 
     def _feed(self) -> ComplexArray:
         """What each stream brings to the first layer at one watt."""

@@ -64,7 +64,7 @@ class LightBeliefs(Iteration):
         super().__init__(problem, served, mean, self._listening(targets))
         self.aim_at(targets)
         (runs, streams), (layers, atoms) = self.served.shape, problem.shape
-        factor = self._padded_factors(row_tolerance)
+        factor = self._padded(lambda user: strong_rows(problem, user, row_tolerance, atoms))
         self._to_rows, self._from_rows = real_form(factor.swapaxes(1, 2)), real_form(factor)
         self._owner = np.repeat(np.arange(self.heard.shape[1]), factor.shape[1] // self.heard.shape[1])
         self._behind, self._rows = np.empty_like(self._arriving), np.empty((layers + 1, *factor.shape), np.complex64)
@@ -76,15 +76,6 @@ class LightBeliefs(Iteration):
     def _listening(self, targets: Sequence[Target]) -> IntArray | None:
         """The receivers that count in each run, or None for the served users."""
         return None
-
-    def _padded_factors(self, tolerance: float) -> ComplexArray:
-        """The strong rows of each run's receivers, with zeros so that all have as many. Shape (runs, rows, N)."""
-        users, places = np.unique(self.heard, return_inverse=True)
-        blocks = [strong_rows(self.problem, user, tolerance, self.problem.stack.atoms) for user in users]
-        padded = np.zeros((len(users), max(map(len, blocks)), self.problem.stack.atoms), np.complex64)
-        for rows, block in zip(padded, blocks, strict=True):
-            rows[: len(block)] = block
-        return padded[places].reshape(len(self.served), -1, padded.shape[-1])
 
     def aim_at(self, targets: Sequence[Target]) -> None:
         """Take on new slopes and powers, for the same users."""

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
+from agents.solvers.message_passing.iteration import ramps
 from agents.solvers.message_passing.light import Controls
 from sim_env.physics.numerics import IntArray
 from sim_env.problem import Problem
@@ -48,9 +49,7 @@ class Schedule(NamedTuple):
     def at(self, progress: float, switch_cost: float = 0.0) -> Controls:
         """The controls when this share of the run is done."""
         return Controls(
-            self.first_signal * (self.last_signal / self.first_signal) ** progress,
-            self.first_precision * (self.last_precision / self.first_precision) ** progress,
-            self.first_memory + (self.last_memory - self.first_memory) * progress**self.memory_shape,
+            *ramps(self, progress),
             self.onsager,
             min(1.0, self.damping),
             min(1.0, self.field_step),
