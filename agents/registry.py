@@ -15,7 +15,17 @@ from agents.calibration.agents import Calibrate, HillClimbing, Oracle
 from agents.message_passing.solver import MessagePassing
 from agents.policies.belief.agent import BeliefGreedy
 from agents.policies.belief.policy import BeliefPolicy
-from agents.policies.loading import SHIPPED, FirstShippedPpo, Policy, ShippedPpo, load_policy, shipped_imitation
+from agents.policies.loading import (
+    SHIPPED,
+    FirstShippedPpo,
+    Policy,
+    ShippedPpo,
+    load_policy,
+    shipped_imitation,
+    shipped_unfolded,
+    untrained_unfolded,
+)
+from agents.policies.unfolded.policy import UnfoldedPolicy
 from agents.wmmse_admm.algorithm1 import Algorithm1
 from agents.wmmse_admm.expert import WmmseAdmm
 from agents.wmmse_admm.fast import PlainWmmseAdmm
@@ -61,6 +71,9 @@ AGENTS: dict[str, Factory] = _Factories(
         "ppo": ShippedPpo,
         "belief-greedy": BeliefGreedy,
         "belief-ppo": functools.partial(load_policy, SHIPPED / "belief-ppo.safetensors"),
+        "unfolded": functools.partial(shipped_unfolded, "unfolded.safetensors"),
+        "unfolded-schedule": functools.partial(shipped_unfolded, "unfolded-schedule.safetensors"),
+        "unfolded-untrained": untrained_unfolded,
         "imitation-v1": functools.partial(Policy.load, SHIPPED / "imitation-v1.safetensors"),
         "ppo-v1": FirstShippedPpo,
     }
@@ -68,7 +81,7 @@ AGENTS: dict[str, Factory] = _Factories(
 """Our agents, by name."""
 RETIRED = {"imitation": "imitation-v1", "ppo": "ppo-v1"}
 """For each shipped policy whose weights have been replaced, the agent that has its weights of release 0.1."""
-POLICIES = (Policy, BeliefPolicy)
+POLICIES = (Policy, BeliefPolicy, UnfoldedPolicy)
 """The classes of the trained policies."""
 
 

@@ -4,16 +4,17 @@ The rest of this package asks a `PolicyKind`, and never which one it has. To add
 place in `KINDS`, and let `agents.policies.loading.policy_from` make the agent that acts with its weights. Its learner
 need not use Stable-Baselines3.
 
-A learner's modules are imported only when it is built, because they load PyTorch.
+The modules of a learner that needs PyTorch are imported only when it is built.
 """
 
 import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from agents.learning.evolution import EvolutionLearner
 from agents.learning.learner import ROLLOUT_STEPS, Learner, LearnerSettings
 from agents.policies.per_atom.features import ATOM_FEATURES
-from agents.runs.weights import BELIEF, PER_ATOM
+from agents.runs.weights import BELIEF, PER_ATOM, UNFOLDED
 from sim_env.envs.csi import NO_CUSTOM_OBJECTIVES, NO_PRECODER
 from sim_env.envs.observation import NO_SENSITIVITIES
 from sim_env.errors import InputError
@@ -34,12 +35,16 @@ DEFAULT_SCHEDULES = {
     "a2c": Schedule(steps=200_000, interval=16_384),
     "sac": Schedule(steps=20_000, interval=4096),
     "td3": Schedule(steps=20_000, interval=4096),
+    "es": Schedule(steps=131_072, interval=16_384),
+    "es-schedule": Schedule(steps=131_072, interval=16_384),
 }
 """Every algorithm that `--algo` takes, with the defaults of `--steps` and `--interval`."""
 CODE_ALGOS = ("ppo", "a2c")
 """The algorithms that train a policy for codes."""
 PHASE_ALGOS = ("sac", "td3")
 """The algorithms that train a policy for continuous phases."""
+EVOLUTION_ALGOS = ("es", "es-schedule")
+"""The algorithms that train the unfolded policy: evolution strategies on all its weights, or on its schedule alone."""
 
 _MIX_MUST_AGREE = "the scenarios of a mix must agree in layers × atoms, in having codes, and in tracking"
 _BYTES_PER_FEATURE = 4
@@ -57,6 +62,10 @@ class PolicyKind(abc.ABC):
     """What `--policy` and the weights files call it."""
     why_no_teacher: str | None = None
     """For a kind that does not start by imitation, the message that refuses a teacher."""
+    step_name = "Labelled states and env steps"
+    """What the learning curve counts along its horizontal axis."""
+    observes_sensitivities = True
+    """Whether its training needs the setting `sensitivity`."""
 
     @property
     def imitates(self) -> bool:
@@ -156,5 +165,25 @@ class BeliefKind(PolicyKind):
         return Sb3Learner(settings, Sb3Parts(BeliefTrainingEnv, SteeringPolicy, gae_lambda=0.97))
 
 
-KINDS: dict[str, PolicyKind] = {kind.name: kind for kind in (PerAtomKind(), BeliefKind())}
+class UnfoldedKind(PolicyKind):
+    """The unfolded policy, which is the iteration itself. `PolicyKind` describes each method."""
+
+    name = UNFOLDED
+    why_no_teacher = "the unfolded policy starts from the schedule of message-passing, and takes no teacher"
+    step_name = "Runs of the iteration"
+    observes_sensitivities = False
+
+    def algorithms(self, scenario: Scenario) -> tuple[str, ...]:
+        return EVOLUTION_ALGOS
+
+    def require_trainable(self, scenarios: Sequence[Scenario]) -> None:
+        """Codes and continuous phases may be mixed, and so may sizes. With reports it trains on the nominal system."""
+        if len({scenario.tracking for scenario in scenarios}) > 1:
+            raise InputError("the scenarios of a mix must agree in tracking")
+
+    def learner(self, settings: LearnerSettings) -> Learner:
+        return EvolutionLearner(settings, trains_networks=settings.algo == "es")
+
+
+KINDS: dict[str, PolicyKind] = {kind.name: kind for kind in (PerAtomKind(), BeliefKind(), UnfoldedKind())}
 """Every kind of policy, by name."""

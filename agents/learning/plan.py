@@ -108,7 +108,9 @@ class Training:
             return suitable[0]
         algo = resolve_name("algo", self.algo, DEFAULT_SCHEDULES)
         if algo not in suitable:
-            raise InputError(f"{algo} cannot train with bits={scenario.bits}; use {' or '.join(suitable)}")
+            raise InputError(
+                f"{algo} cannot train with bits={scenario.bits} and policy={kind.name}; use {' or '.join(suitable)}"
+            )
         return algo
 
     def _resolved_teacher(self, kind: PolicyKind) -> str:
@@ -178,8 +180,9 @@ class Plan(NamedTuple):
         return self.training.learning_rate * (1 - _LEARNING_RATE_FALL * progress)
 
     def scenario(self, index: int) -> Scenario:
-        """The scenario of the episode or env with this number, with sensitivities. Those of a mix take turns."""
-        return self.scenarios[index % len(self.scenarios)].replace(sensitivity=True)
+        """The scenario of the episode or env with this number, with what the policy observes. A mix takes turns."""
+        scenario = self.scenarios[index % len(self.scenarios)]
+        return scenario.replace(sensitivity=True) if self.kind.observes_sensitivities else scenario
 
 
 class CurveRow(TypedDict):

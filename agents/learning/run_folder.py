@@ -120,7 +120,7 @@ class RunFolder:
     def _save_figure(self, curve: Sequence[CurveRow]) -> None:
         from agents.learning.curve import save_learning_curve  # Matplotlib is slow to load
 
-        save_learning_curve(curve, self._plan.scenarios[0], self._path / "curve")
+        save_learning_curve(curve, self._plan.scenarios[0], self._path / "curve", self._plan.kind.step_name)
 
     def _log_for_tensorboard(self, row: CurveRow) -> None:
         tensorboard = require_extra("torch.utils.tensorboard", "tensorboard", "--tensorboard")

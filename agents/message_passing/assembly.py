@@ -10,6 +10,9 @@ from sim_env.numerics.arrays import IntArray
 from sim_env.rates.utilities import Utility
 from sim_env.system.problem import Problem
 
+PAPERS_PIECES = Pieces(FixedFeed, ClosedFormWeighting, OneSubcarrier)
+"""The pieces of the paper's system, which are those that `fused` has in compiled form."""
+
 
 def pieces_for(problem: Problem) -> Pieces:
     """The pieces that suit a problem's transmitter, objective and spectrum."""

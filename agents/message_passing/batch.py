@@ -1,20 +1,26 @@
 """Whole runs of the diagonal variant, from their first beliefs to a configuration.
 
-In a small stack, runs that serve equally many users share one batch, which spreads Python's overhead over them.
-In a large one each run is a batch of its own, and they go side by side on the cores.
+Runs that serve equally many users form a batch, and share a timetable. Where the fused form serves, they go one after
+the other. Elsewhere one `DiagonalIteration` makes them together, which spreads Python's overhead over them. In a large
+stack each run is a batch of its own, and they go side by side on the cores.
 """
 
 import concurrent.futures
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from agents.message_passing import tuning
+from agents.message_passing.corrected import CorrectedIteration
+from agents.message_passing.corrections import Networks
 from agents.message_passing.diagonal import DiagonalIteration
+from agents.message_passing.fused import run as fused
 from agents.message_passing.iteration import SETTLED_VARIANCE
 from agents.message_passing.scheduling import Schedule
-from sim_env.numerics.arrays import ComplexArray, Configuration
+from agents.message_passing.timetable import Timetable, timetable_of
+from sim_env.numerics.arrays import ComplexArray, Configuration, IntArray
 from sim_env.numerics.blas import SMALL_MATRIX, SmallMatrices, blas_threads
 from sim_env.rates.utilities import Utility
 from sim_env.system.problem import Problem
@@ -27,17 +33,89 @@ MIN_REFRESH_INTERVAL = 2
 """The fewest iterations from one refresh to the next."""
 MAX_REFRESH_INTERVAL = 16
 """The most iterations from one refresh to the next."""
-ADAPTATION_START = 0.45
-"""After this share of a run that must serve everyone, it adapts its utility at every second refresh."""
 
 
-def _run_batch(
+class Batch(NamedTuple):
+    """What a `Rule` is told about a batch of runs."""
+
+    problem: Problem
+    """The drop."""
+    groups: IntArray
+    """The users whom each run serves, shape (B, S)."""
+    steps: tuning.Law
+    """How far the system is from the default one."""
+    iterations: int
+    """The length of the runs."""
+    switch_cost: float
+    """What the objective loses for each atom that leaves its starting code."""
+
+
+class Rule:
+    """What controls the iteration. This one follows the tuned schedule, and `unfolded` has a learned one."""
+
+    def networks(self, batch: Batch) -> Networks | None:
+        """The networks that correct steps 4 and 6 in a batch, or None for the plain steps."""
+        return None
+
+    def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
+        """The timetable of a batch, from the tuned schedule for its system. The controls hold between refreshes."""
+        iterations = batch.iterations
+        interval = min(max(MIN_REFRESH_INTERVAL, iterations // REFRESHES), MAX_REFRESH_INTERVAL)
+        last_refreshes = np.arange(iterations) // interval * interval
+        progress = np.minimum(last_refreshes / max(1, iterations - interval), 1.0)
+        return timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)
+
+
+TUNED_RULE = Rule()
+"""The rule of `message-passing`."""
+
+
+class Runs(Protocol):
+    """One or more runs under way. `DiagonalIteration` describes each member."""
+
+    mean_variance: float
+
+    def adjusted(self, schedule: Schedule) -> Schedule: ...
+    def advance(self, timetable: Timetable) -> None: ...
+    def adapt(self) -> None: ...
+    def likeliest(self) -> Configuration: ...
+
+
+def _started(
+    problem: Problem, utilities: Sequence[Utility], means: ComplexArray, networks: Networks | None
+) -> Sequence[Runs]:
+    """A run for each utility, in the fastest form that serves the problem. The means have the shape (B, L, N)."""
+    row_tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
+    if fused.serves(problem):
+        runs = zip(utilities, means, strict=True)
+        return [fused.FusedRun(problem, utility, mean, row_tolerance, networks) for utility, mean in runs]
+    if networks is None:
+        return [DiagonalIteration(problem, utilities, means, row_tolerance)]
+    return [CorrectedIteration(problem, utilities, means, row_tolerance, networks)]
+
+
+def _complete(runs: Runs, timetable: Timetable, adapts: bool) -> Configuration:
+    """Take runs through a timetable, with or without its adaptations, and return their likeliest configurations."""
+    adaptations = np.flatnonzero(timetable["adapts"]) if adapts else ()
+    done = 0
+    for adaptation in adaptations:
+        runs.advance(timetable[done:adaptation])
+        done = adaptation
+        if timetable["may_stop"][done] and runs.mean_variance < SETTLED_VARIANCE:
+            break
+        runs.adapt()
+    runs.advance(timetable[done:])
+    return runs.likeliest()
+
+
+def run_batch(
     problem: Problem,
     utilities: Sequence[Utility],
     start: ComplexArray,
     schedule: Schedule,
     iterations: int,
-    switch_cost: float,
+    switch_cost: float = 0.0,
+    rule: Rule = TUNED_RULE,
 ) -> Configuration:
     """Make one run for each utility, in one batch.
 
@@ -48,27 +126,18 @@ def _run_batch(
         schedule: The schedule at the default size.
         iterations: The length of the runs. They end earlier if their beliefs settle.
         switch_cost: What the objective loses for each atom that leaves its starting code.
+        rule: What controls the iteration.
 
     Returns:
         The likeliest configuration of each run, shape (B, L, N).
     """
-    row_tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
-    iteration = DiagonalIteration(problem, utilities, min(schedule.start_size, 1.0) * start, row_tolerance)
-    schedule = tuning.scaled(schedule, tuning.steps_from_default(problem, iteration.served), tuning.LAWS)
-    schedule = iteration.subcarriers.adjusted(schedule)
-    interval = min(max(MIN_REFRESH_INTERVAL, iterations // REFRESHES), MAX_REFRESH_INTERVAL)
+    groups = np.array([np.flatnonzero(utility.powers) for utility in utilities])
+    batch = Batch(problem, groups, tuning.steps_from_default(problem, groups), iterations, switch_cost)
+    started = _started(problem, utilities, min(schedule.start_size, 1.0) * start, rule.networks(batch))
+    schedule = started[0].adjusted(tuning.scaled(schedule, batch.steps, tuning.LAWS))
+    timetable = rule.timetable(batch, schedule)
     serves_everyone = not problem.objective.selects_users
-
-    for refreshes, done in enumerate(range(0, iterations, interval)):
-        progress = done / max(1, iterations - interval)
-        if iteration.mean_variance < SETTLED_VARIANCE and progress > 0.5:
-            break
-        if serves_everyone and progress > ADAPTATION_START and refreshes % 2 == 1:
-            iteration.adapt()
-        controls = schedule.at(min(progress, 1.0), switch_cost)
-        for since_refresh in range(min(interval, iterations - done)):
-            iteration.step(controls, refresh=since_refresh == 0)
-    return iteration.likeliest()
+    return np.concatenate([_complete(runs, timetable, serves_everyone) for runs in started])
 
 
 def _batches_by_group_size(utilities: Sequence[Utility]) -> list[list[int]]:
@@ -80,7 +149,12 @@ def _batches_by_group_size(utilities: Sequence[Utility]) -> list[list[int]]:
 
 
 def run_all(
-    problem: Problem, utilities: Sequence[Utility], schedule: Schedule, iterations: int, rng: np.random.Generator
+    problem: Problem,
+    utilities: Sequence[Utility],
+    schedule: Schedule,
+    iterations: int,
+    rng: np.random.Generator,
+    rule: Rule = TUNED_RULE,
 ) -> list[Configuration]:
     """Make one run from random beliefs for each utility. The results do not depend on the number of cores.
 
@@ -90,6 +164,7 @@ def run_all(
         schedule: The schedule at the default size.
         iterations: The length of each run.
         rng: The source of the first beliefs.
+        rule: What controls the iteration.
 
     Returns:
         The configuration that each run reaches, shape (L, N), in the order of the utilities.
@@ -104,7 +179,8 @@ def run_all(
 
     def run(batch: list[int]) -> Configuration:
         with SmallMatrices(0):  # again, since a limit on BLAS can belong to the thread that set it
-            return _run_batch(problem, [utilities[index] for index in batch], starts[batch], schedule, iterations, 0.0)
+            in_batch = [utilities[index] for index in batch]
+            return run_batch(problem, in_batch, starts[batch], schedule, iterations, rule=rule)
 
     with SmallMatrices(0), concurrent.futures.ThreadPoolExecutor(threads) as pool:
         found = list(pool.map(run, batches) if threads > 1 else map(run, batches))
@@ -129,4 +205,4 @@ def follow(
         The configuration that the run reaches, shape (L, N).
     """
     start = problem.atoms.phasors(current[None]) / abs(problem.atoms.responses).max()
-    return _run_batch(problem, [utility], start, schedule, iterations, switch_cost)[0]
+    return run_batch(problem, [utility], start, schedule, iterations, switch_cost)[0]

@@ -16,13 +16,20 @@ from agents.message_passing.iteration import LEAST_USER_WEIGHT, LOG_NOISE_RANGE,
 from agents.message_passing.one_subcarrier import OneSubcarrier
 from agents.message_passing.pieces import Weighting, Weights
 from agents.message_passing.scheduling import Controls
-from sim_env.numerics.arrays import IntArray
+from sim_env.numerics.arrays import ComplexArray, IntArray
 from sim_env.rates.utilities import RateUtility, Utility
 from sim_env.search import guidance
 from sim_env.system.problem import Problem
 
 ADAPTATION_STEP = 0.6
 """The share of the way that user weights and powers go to their new values when a run adapts them."""
+
+
+def adapted_utility(problem: Problem, utility: RateUtility, phasors: ComplexArray) -> RateUtility:
+    """A utility moved towards the one that the objective gives some phasors, which have the shape (L, N)."""
+    score = problem.objective.score(problem.forward(phasors, exact=False))
+    wanted = cast(RateUtility, problem.objective.linearised_utility(score))
+    return blend(utility, wanted, ADAPTATION_STEP)
 
 
 class ClosedFormWeighting(Weighting):
@@ -69,10 +76,5 @@ class ClosedFormWeighting(Weighting):
 
     def adapted_utilities(self, iteration: Iteration) -> list[RateUtility]:
         """Move each run's user weights and powers towards those that the objective gives its current means."""
-        problem = iteration.problem
-        adapted = []
-        for utility, phasors in zip(self._utilities, iteration.soft_phasors(), strict=True):
-            score = problem.objective.score(problem.forward(phasors, exact=False))
-            wanted = cast(RateUtility, problem.objective.linearised_utility(score))
-            adapted.append(blend(utility, wanted, ADAPTATION_STEP))
-        return adapted
+        runs = zip(self._utilities, iteration.soft_phasors(), strict=True)
+        return [adapted_utility(iteration.problem, utility, phasors) for utility, phasors in runs]

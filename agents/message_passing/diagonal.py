@@ -13,8 +13,9 @@ import numpy as np
 
 from agents.message_passing import diagonal_kernels, scheduling
 from agents.message_passing.assembly import pieces_for
-from agents.message_passing.iteration import Iteration
+from agents.message_passing.iteration import SETTLED_VARIANCE, Iteration
 from agents.message_passing.pieces import Pieces
+from agents.message_passing.timetable import Entry, Timetable
 from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.rates.utilities import Utility
 from sim_env.system.problem import Problem
@@ -66,6 +67,21 @@ class DiagonalIteration(Iteration):
         adapted = self.weighting.adapted_utilities(self)
         if adapted is not None:
             self.set_utilities(adapted)
+
+    def adjusted(self, schedule: scheduling.Schedule) -> scheduling.Schedule:
+        """A schedule that was tuned at one frequency, changed to suit these runs."""
+        return self.subcarriers.adjusted(schedule)
+
+    def advance(self, timetable: Timetable) -> None:
+        """Make one iteration for each entry of a timetable, or fewer if the beliefs settle."""
+        for entry in map(Entry._make, timetable.tolist()):
+            if entry.may_stop and self.mean_variance < SETTLED_VARIANCE:
+                return
+            self.take(entry)
+
+    def take(self, entry: Entry) -> None:
+        """Make the iteration that one entry of a timetable describes."""
+        self.step(entry.controls, bool(entry.refreshes))
 
     def _feed_anew(self) -> None:
         """Feed the streams at the weighting's powers, and tell the pieces the new scale of the waves."""

@@ -17,9 +17,9 @@ LEAST_VARIANCE = 1e-6
 """A lower variance counts as this, so that it can be divided by."""
 TINY = 1e-30
 """Added to a divisor that may be zero. Single precision still holds it."""
-_SQUARINGS = 8
+SQUARINGS = 8
 """exp(x) is taken as `(1 + x/256)^256`, by this many squarings, which the compiler can vectorise."""
-_LOWEST_LOGIT = -25.0
+LOWEST_LOGIT = -25.0
 """A logit that is further below its atom's highest counts as this, which keeps slow denormal numbers out."""
 
 
@@ -66,7 +66,7 @@ def fill_moments(fields: RealArray, codes: RealArray, sums: RealArray) -> None:
         sums: Receives the highest logit, and the weighted sums of 1, Re φ, Im φ and `|φ|²`. Shape (5, size).
     """
     size = fields.shape[1]
-    fraction = np.float32(0.5**_SQUARINGS)
+    fraction = np.float32(0.5**SQUARINGS)
     for atom in range(size):
         sums[0, atom] = _logit(fields, codes, np.int64(0), atom)  # type: ignore[arg-type]
         sums[1, atom] = sums[2, atom] = sums[3, atom] = sums[4, atom] = 0
@@ -80,9 +80,9 @@ def fill_moments(fields: RealArray, codes: RealArray, sums: RealArray) -> None:
         gain = codes[2, code]
         for atom in range(size):
             relative = _logit(fields, codes, code, atom) - sums[0, atom]
-            limited = relative if relative > np.float32(_LOWEST_LOGIT) else np.float32(_LOWEST_LOGIT)
+            limited = relative if relative > np.float32(LOWEST_LOGIT) else np.float32(LOWEST_LOGIT)
             weight = np.float32(1) + fraction * limited
-            for _ in range(_SQUARINGS):
+            for _ in range(SQUARINGS):
                 weight *= weight
             sums[1, atom] += weight
             sums[2, atom] += weight * real

@@ -107,12 +107,68 @@ _LEAST_EIGENVALUE = 1e-300
 """Added to a receiver's strongest eigenvalue, so that a zero channel has a finite logarithm."""
 
 
-def _code_table(problem: Problem) -> RealArray:
+def code_table(problem: Problem) -> RealArray:
     """Re φ, Im φ, `|φ|²` and `|φ|² - 1` of each code, with the strongest scaled to |φ| = 1. Shape (4, codes)."""
     responses = problem.atoms.responses if problem.atoms.discrete else ideal_responses(CONTINUOUS_LEVELS)
     responses = responses / abs(responses).max()
     gains = squared(responses).round(6)  # so that ideal codes have exactly equal gains
     return np.array([responses.real, responses.imag, gains, gains - 1], np.float32)
+
+
+def scaled_feed(
+    problem: Problem, unit_waves: ComplexArray, powers: RealArray, receivers: IntArray
+) -> tuple[ComplexArray, RealArray]:
+    """What arrives at the first layer, scaled to a mean energy of 1 a stream, and the noise on the same scale.
+
+    The noise also takes up the other scalings: of the layers to a gain of at most 1, and of each receiver's rows to a
+    strongest eigenvalue of 1. So the SNRs are right once the beliefs are firm.
+
+    Args:
+        problem: The drop and its stack.
+        unit_waves: What each stream brings to the first layer at one watt, shape (..., S, N).
+        powers: The power of each stream in watts, shape (..., S).
+        receivers: The receivers that count, shape (..., R).
+
+    Returns:
+        The waves, shape (..., S, N), and ln of each receiver's noise power, shape (..., R).
+    """
+    waves = unit_waves * np.sqrt(powers[..., None])
+    mean_energy = squared(waves).sum(axis=(-2, -1))[..., None] / powers.shape[-1]
+
+    strongest_code = float(squared(problem.atoms.responses).max())
+    layer_gain = problem.stack.norm**2 * strongest_code * problem.atoms.errors.coherence
+    log_noise = np.log(problem.objective.noise / mean_energy) - problem.stack.layers * math.log(layer_gain)
+    log_noise = log_noise - np.log(problem.channels.strongest[receivers] + _LEAST_EIGENVALUE)
+    return waves / np.sqrt(mean_energy)[..., None], log_noise
+
+
+def logits_of(fields: RealArray, codes: RealArray) -> RealArray:
+    """ln of each code's probability, up to a constant for each atom.
+
+    Args:
+        fields: Re H, Im H and P, shape (3, atoms).
+        codes: `code_table`.
+
+    Returns:
+        `2 Re(H φ*) - P (|φ|² - 1)`, shape (atoms, codes).
+    """
+    real, imag, _, gain_deficit = codes
+    return fields.T @ np.array([2 * real, 2 * imag, -gain_deficit])
+
+
+def likeliest_of(problem: Problem, fields: RealArray, codes: RealArray) -> Configuration:
+    """Each atom's likeliest code, or its likeliest phase in radians if phases are continuous. Shape (atoms,).
+
+    `logits_of` describes the arrays.
+    """
+    if not problem.atoms.discrete:
+        return np.arctan2(fields[1], fields[0], dtype=float)
+    return logits_of(fields, codes).argmax(axis=1)
+
+
+def soft_phasors_of(mean: ComplexArray) -> ComplexArray:
+    """Means of shape (..., L, N), with each layer scaled to the power that codes would have."""
+    return mean / np.sqrt(squared(mean).mean(axis=-1, keepdims=True, dtype=float) + TINY)
 
 
 class Iteration(abc.ABC):
@@ -164,7 +220,7 @@ class Iteration(abc.ABC):
         self.prior = np.zeros(mean.shape, np.complex64)
         self.messages = np.zeros(mean.shape, np.complex64)
 
-        self._codes = _code_table(problem)
+        self._codes = code_table(problem)
         self._moments = np.empty((5, mean.size), np.float32)
         self._gap_norm = problem.stack.norm
         # Steps 1 and 7 treat all layers of all runs alike, and take these views.
@@ -196,7 +252,11 @@ class Iteration(abc.ABC):
         # 6. H ← H + λ (message + η q m + b + ρ H - H).
         self.update_fields(controls)
         # 7. From the fields to the beliefs, and to their m and v.
-        distributions.fill_moments(self.fields, self._codes, self._moments)
+        self.update_beliefs(self.fields)
+
+    def update_beliefs(self, fields: RealArray) -> None:
+        """Step 7: find m and v from Re H, Im H and P, which have the shape of `self.fields`."""
+        distributions.fill_moments(fields, self._codes, self._moments)
         self.mean_variance = distributions.fill_means(self._moments, self._mean_by_layer, self._variance_by_layer)
 
     @abc.abstractmethod
@@ -220,40 +280,17 @@ class Iteration(abc.ABC):
         """Step 6: update `fields`."""
 
     def feed_streams(self, unit_waves: ComplexArray, powers: RealArray) -> None:
-        """Set what arrives at the first layer, scaled to a mean energy of 1 a stream, and `log_noise` to match.
-
-        The noise also takes up the other scalings: of the layers to a gain of at most 1, and of each receiver's rows
-        to a strongest eigenvalue of 1. So the SNRs are right once the beliefs are firm.
-
-        Args:
-            unit_waves: What each stream brings to the first layer at one watt, shape (..., S, N).
-            powers: The power of each stream in watts, shape (..., S).
-        """
-        problem = self.problem
-        waves = unit_waves * np.sqrt(powers[..., None])
-        mean_energy = squared(waves).sum(axis=(-2, -1))[..., None] / self.served.shape[-1]
-        self.arriving[0] = waves / np.sqrt(mean_energy)[..., None]
-
-        strongest_code = float(squared(problem.atoms.responses).max())
-        layer_gain = problem.stack.norm**2 * strongest_code * problem.atoms.errors.coherence
-        log_noise = np.log(problem.objective.noise / mean_energy) - problem.stack.layers * math.log(layer_gain)
-        self.log_noise = log_noise - np.log(problem.channels.strongest[self.receivers] + _LEAST_EIGENVALUE)
+        """Set what arrives at the first layer, and `log_noise`. `scaled_feed` describes them and the arguments."""
+        self.arriving[0], self.log_noise = scaled_feed(self.problem, unit_waves, powers, self.receivers)
 
     def logits(self) -> RealArray:
-        """ln of each code's probability, up to a constant for each atom.
-
-        Returns:
-            `2 Re(H φ*) - P (|φ|² - 1)`, shape (atoms of all layers and runs, codes).
-        """
-        real, imag, _, gain_deficit = self._codes
-        return self.fields.T @ np.array([2 * real, 2 * imag, -gain_deficit])
+        """`logits_of` the fields, shape (atoms of all layers and runs, codes)."""
+        return logits_of(self.fields, self._codes)
 
     def soft_phasors(self) -> ComplexArray:
         """The means, with each layer scaled to the power that codes would have. Shape (..., L, N)."""
-        return self.mean / np.sqrt(squared(self.mean).mean(axis=-1, keepdims=True, dtype=float) + TINY)
+        return soft_phasors_of(self.mean)
 
     def likeliest(self) -> Configuration:
         """Each atom's likeliest code, or its likeliest phase in radians if phases are continuous. Shape (..., L, N)."""
-        if not self.problem.atoms.discrete:
-            return np.arctan2(self.fields[1], self.fields[0], dtype=float).reshape(self.mean.shape)
-        return self.logits().argmax(axis=1).reshape(self.mean.shape)
+        return likeliest_of(self.problem, self.fields, self._codes).reshape(self.mean.shape)

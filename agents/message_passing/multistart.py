@@ -12,9 +12,10 @@ import numpy as np
 from agents.base import Record
 from agents.message_passing import tuning
 from agents.message_passing.assembly import utility_for_group
-from agents.message_passing.batch import run_all
+from agents.message_passing.batch import TUNED_RULE, Rule, run_all
 from sim_env.numerics.arrays import RealArray
 from sim_env.search import guidance
+from sim_env.system.problem import Problem
 
 
 class SearchPlan(NamedTuple):
@@ -43,7 +44,21 @@ class SearchPlan(NamedTuple):
 
 
 PLAN = SearchPlan()
-"""The plan in use."""
+"""The plan of `message-passing`."""
+
+
+def candidate_groups(problem: Problem) -> tuple[RealArray, RealArray]:
+    """The groups of users that a search may try, in the order of the user-selection heuristic.
+
+    Returns:
+        1 for each user in a group and 0 for the others, shape (groups, K). Then the objective that the heuristic
+        expects of each group, shape (groups,).
+    """
+    members, expected = guidance.selection_heuristic(problem).ranked(tuning.GROUP_RULE)
+    # `upper_bound` exists only if all users share one covariance, as in the paper. Serving one is then best.
+    largest_size = np.inf if problem.upper_bound() is None else 1
+    feasible = members.sum(axis=1) <= largest_size
+    return members[feasible], expected[feasible]
 
 
 class MultiStartSearch:
@@ -52,6 +67,8 @@ class MultiStartSearch:
     Args:
         record: The problem, and the best configuration so far. It is offered the result of every run.
         rng: The source of the runs' first beliefs.
+        plan: How to spend a budget of iterations.
+        rule: What controls the iteration.
 
     Attributes:
         members: 1 for each user in a group and 0 for the others, shape (groups, K).
@@ -62,27 +79,25 @@ class MultiStartSearch:
         length_factor: The factor on the runs' lengths for this stack's size.
     """
 
-    def __init__(self, record: Record, rng: np.random.Generator) -> None:
+    def __init__(
+        self, record: Record, rng: np.random.Generator, plan: SearchPlan = PLAN, rule: Rule = TUNED_RULE
+    ) -> None:
         self.record = record
         self.rng = rng
+        self.plan = plan
+        self.rule = rule
         problem = record.problem
-        heuristic = guidance.selection_heuristic(problem)
-        members, expected = heuristic.ranked(tuning.GROUP_RULE)
-        # `upper_bound` exists only if all users share one covariance, as in the paper. Serving one is then best.
-        largest_size = np.inf if problem.upper_bound() is None else 1
-        feasible = members.sum(axis=1) <= largest_size
-        self.members = members[feasible]
+        self.members, self.expected = candidate_groups(problem)
         self.sizes = self.members.sum(axis=1)
-        self.expected = expected[feasible]
         self.reached = np.full(len(self.members), np.nan)
-        self.value_per_bit = heuristic.value_per_bit
-        self.length_factor = max(1.0, tuning.relative_size(problem)) ** PLAN.length_power
+        self.value_per_bit = guidance.selection_heuristic(problem).value_per_bit
+        self.length_factor = max(1.0, tuning.relative_size(problem)) ** plan.length_power
 
     def _run(self, groups: list[int], iterations: int) -> None:
         """Make a run of this length for each group, given by its index, and note what it reaches."""
         problem = self.record.problem
         utilities = [utility_for_group(problem, self.members[index].nonzero()[0]) for index in groups]
-        found = run_all(problem, utilities, tuning.SCHEDULES["group"], iterations, self.rng)
+        found = run_all(problem, utilities, tuning.SCHEDULES["group"], iterations, self.rng, self.rule)
         for index, configuration in zip(groups, found, strict=True):
             self.reached[index] = np.fmax(self.reached[index], self.record.offer(configuration).objective)
 
@@ -114,36 +129,40 @@ class MultiStartSearch:
         errors = self.reached - self.expected
         if np.isnan(errors).all():
             return self.expected.copy()
-        limit = PLAN.max_discrepancy * self.value_per_bit
+        limit = self.plan.max_discrepancy * self.value_per_bit
         discrepancies = (errors - errors[np.nanargmax(self.reached)]).clip(-limit, limit)
-        return np.nan_to_num(self.reached - PLAN.heuristic_weight * discrepancies, nan=-np.inf)
+        return np.nan_to_num(self.reached - self.plan.heuristic_weight * discrepancies, nan=-np.inf)
 
     def refine(self, budget: int) -> None:
         """Spend a budget of iterations on long runs for the most promising groups. A clear leader gets several."""
-        room = round(budget / PLAN.refinement_length / self.length_factor)
-        runs = min(max(1, room), PLAN.max_refinement_runs)
+        room = round(budget / self.plan.refinement_length / self.length_factor)
+        runs = min(max(1, room), self.plan.max_refinement_runs)
         prospects = self._prospects()
         groups = []
         for _ in range(runs):
             leader = int(prospects.argmax())
             groups.append(leader)
-            prospects[leader] -= PLAN.repeat_penalty * self.value_per_bit
+            prospects[leader] -= self.plan.repeat_penalty * self.value_per_bit
         self._run(groups, max(2, budget // runs))
 
 
-def search_groups(record: Record, rng: np.random.Generator, budget: int) -> None:
+def search_groups(
+    record: Record, rng: np.random.Generator, budget: int, plan: SearchPlan = PLAN, rule: Rule = TUNED_RULE
+) -> None:
     """Find a good group of users and its codes.
 
     Args:
         record: The problem, and the best configuration so far. It receives the results.
         rng: The source of the runs' first beliefs.
         budget: About how many iterations to spend, summed over all runs.
+        plan: How to spend them.
+        rule: What controls the iteration.
     """
-    search = MultiStartSearch(record, rng)
-    screening_budget = PLAN.screening_share * budget
-    length = round(max(PLAN.screening_length * search.length_factor, screening_budget / PLAN.max_screening_runs))
+    search = MultiStartSearch(record, rng, plan, rule)
+    screening_budget = plan.screening_share * budget
+    length = round(max(plan.screening_length * search.length_factor, screening_budget / plan.max_screening_runs))
     runs = int(screening_budget / length)
-    if runs >= PLAN.min_screening_runs:
+    if runs >= plan.min_screening_runs:
         search.screen(runs, length)
         spent = length * int(np.isfinite(search.reached).sum())
         budget = max(round(screening_budget), budget - spent)  # refinement keeps a share, however many sizes were tried

@@ -30,6 +30,21 @@ class Weights(NamedTuple):
     """τ, in the same shape."""
 
 
+class RowCoefficients(NamedTuple):
+    """What `corrections.row_corrections` reads of each stream at each row. All broadcast to (B, S, rows)."""
+
+    response: ComplexArray
+    dual: ComplexArray
+    on_response: RealArray
+    on_dual: RealArray
+    signal: RealArray
+    interference: RealArray
+
+
+RowCorrection = Callable[[RowCoefficients], tuple[RealArray, RealArray, RealArray]]
+"""`corrections.row_corrections`, with its other arguments given."""
+
+
 class Subcarriers(abc.ABC):
     """The passes through the stack, and the parts of steps 2 to 5 that depend on the number of frequencies.
 
@@ -75,6 +90,10 @@ class Subcarriers(abc.ABC):
     @abc.abstractmethod
     def update_duals(self, iteration: Iteration) -> None:
         """Step 4: update s, and form the waves that the receivers send back."""
+
+    def update_corrected_duals(self, iteration: Iteration, correct: RowCorrection) -> None:
+        """`update_duals`, with corrected coefficients. Subcarriers whose rows have none of their own take no notice."""
+        self.update_duals(iteration)
 
     @abc.abstractmethod
     def backward(self, iteration: Iteration) -> None:

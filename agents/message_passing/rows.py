@@ -9,8 +9,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sim_env.numerics.arrays import ComplexArray, IntArray
+from sim_env.numerics.arrays import ComplexArray, IntArray, RealArray
 from sim_env.system.scorer import Scorer
+
+
+def _eigenvalues(problem: Scorer, user: int) -> RealArray:
+    """The eigenvalue of each row of a receiver's factor, with the strongest first."""
+    channels = problem.channels
+    block = channels.owner[user]
+    return channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
+
+
+def strong_rank(problem: Scorer, user: int, tolerance: float) -> int:
+    """How many of a receiver's eigenvalues are above the share `tolerance` of its strongest, or 1 if none is."""
+    eigenvalues = _eigenvalues(problem, user)
+    return max(1, int(np.count_nonzero(eigenvalues > tolerance * eigenvalues[0])))
 
 
 def strong_rows(problem: Scorer, user: int, tolerance: float, most: int) -> ComplexArray:
@@ -25,11 +38,9 @@ def strong_rows(problem: Scorer, user: int, tolerance: float, most: int) -> Comp
     Returns:
         Shape (rank, N), with the strongest row first.
     """
-    channels = problem.channels
-    block = channels.owner[user]
-    eigenvalues = channels.row_energy[channels.bounds[block] : channels.bounds[block + 1]]
-    rank = max(1, min(most, np.count_nonzero(eigenvalues > tolerance * eigenvalues[0])))
-    return channels.block(block)[:rank] / (math.sqrt(eigenvalues[0]) or 1.0)
+    rank = max(1, min(most, strong_rank(problem, user, tolerance)))
+    rows = problem.channels.block(problem.channels.owner[user])[:rank]
+    return rows / (math.sqrt(_eigenvalues(problem, user)[0]) or 1.0)
 
 
 def padded_rows(receivers: IntArray, rows_of: Callable[[int], ComplexArray]) -> ComplexArray:

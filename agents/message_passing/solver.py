@@ -10,8 +10,8 @@ from agents.baselines.anneal import restart_tiny
 from agents.baselines.gradient import polish, refine
 from agents.message_passing import moves, tuning
 from agents.message_passing.assembly import utility_for_group
-from agents.message_passing.batch import follow, run_all
-from agents.message_passing.multistart import search_groups
+from agents.message_passing.batch import TUNED_RULE, follow, run_all
+from agents.message_passing.multistart import PLAN, search_groups
 from sim_env.errors import require_real
 from sim_env.numerics.arrays import Configuration
 from sim_env.numerics.blas import SmallMatrices
@@ -56,7 +56,7 @@ class Budget(NamedTuple):
 
 
 BUDGET = Budget()
-"""The budget in use."""
+"""The budget of `message-passing`."""
 
 
 class MessagePassing(Solver):
@@ -71,6 +71,12 @@ class MessagePassing(Solver):
     """
 
     abilities = Abilities(assumes_rising=True)
+    budget = BUDGET
+    """How the time is spent."""
+    plan = PLAN
+    """How the search over the groups of users spends its part."""
+    rule = TUNED_RULE
+    """What controls the iteration in the runs from random beliefs."""
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
         super().__init__(seed, mode)
@@ -78,8 +84,8 @@ class MessagePassing(Solver):
 
     def _scaled(self, problem: Problem, nominal: float) -> int:
         """A count of the `Budget`, scaled to this solver's effort and the problem's size."""
-        size = max(tuning.relative_size(problem), BUDGET.least_size)
-        return max(_LEAST_COUNT, round(self.effort * nominal / min(size, size**BUDGET.size_power)))
+        size = max(tuning.relative_size(problem), self.budget.least_size)
+        return max(_LEAST_COUNT, round(self.effort * nominal / min(size, size**self.budget.size_power)))
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Search over the groups of users, or under a fair objective serve everyone. Then finish the best result.
@@ -91,19 +97,19 @@ class MessagePassing(Solver):
         """
         problem = record.problem
         anneals = problem.objective.has_compiled_sweeps
-        budget = self._scaled(problem, BUDGET.iterations if anneals else BUDGET.long_iterations)
+        iterations = self._scaled(problem, self.budget.iterations if anneals else self.budget.long_iterations)
         if warm:
             record.offer(self._run_from_current(record, switch_cost=0.0))
 
         if problem.objective.selects_users:
-            search_groups(record, rng, budget)
+            search_groups(record, rng, iterations, self.plan, self.rule)
         else:
-            self._serve_everyone(record, rng, budget)
+            self._serve_everyone(record, rng, iterations)
 
         if anneals:
             self._anneal(record, rng)
         elif problem.atoms.discrete:
-            refine(record, record.configuration.copy(), self._scaled(problem, BUDGET.single_moves))
+            refine(record, record.configuration.copy(), self._scaled(problem, self.budget.single_moves))
         else:
             self._polish_phases(record)
 
@@ -111,20 +117,21 @@ class MessagePassing(Solver):
         """The result of a short run that starts at the record's configuration, and serves the same users."""
         problem = record.problem
         utility = problem.objective.linearised_utility(record.score)
-        iterations = self._scaled(problem, BUDGET.following)
+        iterations = self._scaled(problem, self.budget.following)
         return follow(problem, utility, record.configuration, tuning.SCHEDULES["today"], iterations, switch_cost)
 
-    def _serve_everyone(self, record: Record, rng: np.random.Generator, budget: int) -> None:
-        """Split a budget of iterations into equal runs for all users, and offer their results to the record."""
+    def _serve_everyone(self, record: Record, rng: np.random.Generator, iterations: int) -> None:
+        """Split a number of iterations into equal runs for all users, and offer their results to the record."""
         problem = record.problem
-        runs = max(1, round(budget / BUDGET.fair_length))
+        runs = max(1, round(iterations / self.budget.fair_length))
         utility = utility_for_group(problem, np.arange(problem.scenario.users))
-        for configuration in run_all(problem, [utility] * runs, tuning.SCHEDULES["everyone"], budget // runs, rng):
+        schedule = tuning.SCHEDULES["everyone"]
+        for configuration in run_all(problem, [utility] * runs, schedule, iterations // runs, rng, self.rule):
             record.offer(configuration)
 
     def _polish_phases(self, record: Record) -> None:
         """The finish for continuous phases: L-BFGS from the best configuration."""
-        iterations = self._scaled(record.problem, BUDGET.polish_iterations)
+        iterations = self._scaled(record.problem, self.budget.polish_iterations)
         record.offer(polish(record.problem, record.configuration, iterations))
 
     def _anneal(self, record: Record, rng: np.random.Generator) -> None:
@@ -140,22 +147,22 @@ class MessagePassing(Solver):
             return
 
         sweep_cost = problem.stack.layers * problem.stack.atoms**2
-        sweep_factor = self.effort / max(1.0, sweep_cost / BUDGET.sweep_cost)
-        sweeps = int(sweep_factor * BUDGET.sweeps)
+        sweep_factor = self.effort / max(1.0, sweep_cost / self.budget.sweep_cost)
+        sweeps = int(sweep_factor * self.budget.sweeps)
         if sweeps < _LEAST_COUNT:
             return
         codes = annealer.codes_of(record.configuration)
         served = np.flatnonzero(record.score.powers)
         if not problem.objective.selects_users:
-            annealer.serve_everyone(codes, sweeps, BUDGET.heat)
+            annealer.serve_everyone(codes, sweeps, self.budget.heat)
         elif len(served) == 1:
             annealer.serve_group(served, codes, sweeps)
         else:
             # The stiffness says how much the turn of one atom costs. It is highest beside deep nulls, where
             # single-atom moves gain little. The lower it is, the more they gain, and the more sweeps they get.
             stiffness = annealer.temperature_scale_for(served, codes)
-            heat = BUDGET.heat * stiffness
-            sweeps = round(sweep_factor * BUDGET.group_sweeps * (1 - stiffness))
+            heat = self.budget.heat * stiffness
+            sweeps = round(sweep_factor * self.budget.group_sweeps * (1 - stiffness))
             annealer.serve_group(served, codes, max(_LEAST_COUNT, sweeps), heat, heat)
 
     def track(self, problem: Problem, current: Configuration) -> Configuration:
@@ -180,9 +187,9 @@ class MessagePassing(Solver):
         if not problem.objective.selects_users:
             return None
         members, expected = guidance.selection_heuristic(problem).ranked(tuning.GROUP_RULE)
-        index = self.rng.integers(min(BUDGET.challengers, len(members)))
+        index = self.rng.integers(min(self.budget.challengers, len(members)))
         if expected[index] <= record.score.objective:
             return None
         utility = utility_for_group(problem, members[index].nonzero()[0])
-        iterations = self._scaled(problem, BUDGET.fresh)
-        return run_all(problem, [utility], tuning.SCHEDULES["group"], iterations, self.rng)[0]
+        iterations = self._scaled(problem, self.budget.fresh)
+        return run_all(problem, [utility], tuning.SCHEDULES["group"], iterations, self.rng, self.rule)[0]

@@ -16,6 +16,8 @@ PER_ATOM = "atom"
 """The name of the per-atom kind of policy, in files and for `--policy`."""
 BELIEF = "belief"
 """The name of the kind of policy that steers message passing."""
+UNFOLDED = "unfolded"
+"""The name of the kind of policy that is the iteration of message passing itself, with learned constants."""
 
 
 def training_record(scenarios: Sequence[Scenario]) -> JsonObject:

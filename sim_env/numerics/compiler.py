@@ -41,9 +41,15 @@ def _options(**shortcuts: bool) -> dict[str, Any]:
 @overload
 def kernel(function: Function) -> Function: ...
 @overload
-def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Function], Function]: ...
 def kernel(
-    function: Callable[..., object] | None = None, *, inline: bool = False, allocates: bool = True
+    *, inline: bool = False, allocates: bool = True, threaded: bool = False
+) -> Callable[[Function], Function]: ...
+def kernel(
+    function: Callable[..., object] | None = None,
+    *,
+    inline: bool = False,
+    allocates: bool = True,
+    threaded: bool = False,
 ) -> Callable[..., object]:
     """A decorator that compiles a function at its first call, and keeps the result on disk for later runs.
 
@@ -54,12 +60,13 @@ def kernel(
         inline: Merge the function into the kernels that call it, which saves compiling it alone. Called from
             Python, it is plain Python.
         allocates: False for a kernel that makes no array, which then compiles faster, without reference counts.
+        threaded: Let Python's other threads go on while the kernel runs.
     """
     if function is None:
-        return functools.partial(kernel, inline=inline, allocates=allocates)
+        return functools.partial(kernel, inline=inline, allocates=allocates, threaded=threaded)
     if inline:
         return extending.register_jitable(**_options(forceinline=True))(function)
-    compiled = numba.njit(**_options(_nrt=allocates))(function)
+    compiled = numba.njit(nogil=threaded, **_options(_nrt=allocates))(function)
     attach_cache(compiled, function)
     return compiled
 

@@ -130,9 +130,9 @@ def test_the_released_controls_and_schedules_keep_their_order_of_arguments():
 def test_the_multi_start_search_spends_about_its_budget(problem, budget, monkeypatch):
     spent = []
 
-    def counted(problem, utilities, schedule, iterations, rng):
+    def counted(problem, utilities, schedule, iterations, rng, rule):
         spent.append(len(utilities) * iterations)
-        return batch.run_all(problem, utilities, schedule, min(iterations, 50), rng)
+        return batch.run_all(problem, utilities, schedule, min(iterations, 50), rng, rule)
 
     monkeypatch.setattr(multistart, "run_all", counted)
     multistart.search_groups(Record(problem, np.zeros(problem.shape, int)), np.random.default_rng(0), budget)

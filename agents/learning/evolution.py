@@ -1,0 +1,194 @@
+"""Evolution strategies, which train the unfolded policy.
+
+The iteration is chaotic, so the gradient through it says nothing about the mean result. Evolution strategies estimate
+the gradient of that mean from results alone. In each *generation*, many random perturbations z of the weights w are
+tried in mirrored pairs, `w + σ z` and `w - σ z`. Both halves of a pair run on the same drop, from the same beliefs. The
+weights then move along the sum of the perturbations, each weighted by the difference between its two results. Those
+differences are squashed, since a few runs diverge and would outweigh all the others.
+
+One *step* is one run of the iteration. Each kind of run has its own weights, and learns from its own pairs.
+"""
+
+import concurrent.futures
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.learning.learner import WEIGHTS_PREFIX, Learner, LearnerSettings, under_prefix, with_prefix
+from agents.message_passing.fused.run import serves
+from agents.policies.unfolded.rule import LearnedRule
+from agents.policies.unfolded.tasks import Task, Trial
+from agents.policies.unfolded.weights import CONTROLS, RUN_KINDS, SCHEDULE_ARRAYS, SHAPES, initial_weights
+from agents.runs.aliases import Arrays
+from sim_env.numerics.arrays import RealArray
+from sim_env.numerics.blas import SmallMatrices, blas_threads
+
+PAIRS = 128
+"""The mirrored pairs of a generation."""
+STEP_PER_LEARNING_RATE = 200
+"""The step of a generation, in units of σ, is this times the learning rate."""
+MOMENTUM = 0.7
+"""The share of the last generation's direction that the next one keeps."""
+RUNS_PER_TASK = 32
+"""Drawing a drop costs more than a run, so each serves about this many runs."""
+MOST_TASKS = 2048
+"""The most drops that a stage holds, unless its mix has more scenarios."""
+
+_CONTROL_SPREADS = {
+    "signal_weight": 0.15,
+    "precision": 0.15,
+    "interference_share": 0.25,
+    "damping": 0.08,
+    "field_step": 0.1,
+    "sharpness": 0.06,
+    "reinforcement": 0.04,
+    "onsager": 0.05,
+    "atom_onsager": 0.05,
+    "momentum": 0.06,
+    "momentum_decay": 0.08,
+}
+"""σ of the correction to each control at a knot."""
+_KNOT_SPREADS = np.array([_CONTROL_SPREADS[name] for name in CONTROLS])
+SPREADS: dict[str, RealArray | float] = {
+    "knots": 0.7 * _KNOT_SPREADS,
+    "laws": 0.4 * _KNOT_SPREADS,
+    "row_hidden": 0.09,
+    "row_output": 0.036,
+    "atom_hidden": 0.09,
+    "atom_output": 0.036,
+}
+"""σ of each array of weights."""
+_DIRECTION_PREFIX = "direction/"
+"""Among a learner's arrays, those that hold the last direction of each kind of run start with this."""
+_TINY = 1e-12
+"""Added to a divisor that may be zero."""
+
+
+def as_vector(weights: Arrays, kind: str) -> RealArray:
+    """The set of weights for one kind of run, in a row."""
+    return np.concatenate([weights[f"{kind}/{name}"].ravel() for name in SHAPES])
+
+
+def as_arrays(vector: RealArray, kind: str) -> Arrays:
+    """The inverse of `as_vector`. The arrays are float32."""
+    single = vector.astype(np.float32)
+    arrays = {}
+    start = 0
+    for name, shape in SHAPES.items():
+        end = start + math.prod(shape)
+        arrays[f"{kind}/{name}"] = single[start:end].reshape(shape)
+        start = end
+    return arrays
+
+
+def spreads(trains_networks: bool) -> RealArray:
+    """σ of each entry of `as_vector`. It is 0 for the weights that stay as they are."""
+    parts = []
+    for name, shape in SHAPES.items():
+        is_trained = trains_networks or name in SCHEDULE_ARRAYS
+        parts.append(np.broadcast_to(SPREADS[name] * is_trained, shape).ravel())
+    return np.concatenate(parts)
+
+
+def ascent_direction(perturbations: RealArray, differences: RealArray) -> RealArray:
+    """The estimate of the gradient from some pairs, scaled so that pure noise has about size 1 in each entry.
+
+    Args:
+        perturbations: z of each pair, shape (pairs, weights).
+        differences: The reward at `w + σ z` less that at `w - σ z`, shape (pairs,). One that is NaN counts as 0.
+    """
+    differences = np.nan_to_num(differences)
+    typical = np.median(abs(differences[differences != 0])) if differences.any() else 0.0
+    squashed = 2 * np.tanh(differences / (2 * typical + _TINY))
+    return squashed @ perturbations / math.sqrt(len(differences))
+
+
+class _Pair(NamedTuple):
+    """A mirrored pair of runs."""
+
+    trial: Trial
+    """What both share."""
+    perturbation: RealArray
+    """z, shape (weights,)."""
+
+
+class EvolutionLearner(Learner):
+    """Trains the unfolded policy for one stage. `Learner` describes each method.
+
+    Its results do not depend on the number of threads, which is that of BLAS.
+
+    Args:
+        settings: The stage's settings. The discount and the device have no meaning here.
+        trains_networks: False trains the schedule alone.
+    """
+
+    def __init__(self, settings: LearnerSettings, trains_networks: bool) -> None:
+        self._settings = settings
+        self._rng = np.random.default_rng(settings.seed)
+        self._spreads = spreads(trains_networks)
+        self._take_weights(initial_weights(self._rng))
+        self._directions = {kind: np.zeros(len(self._spreads)) for kind in RUN_KINDS}
+
+    def _take_weights(self, weights: Arrays) -> None:
+        self._vectors = {kind: as_vector(weights, kind).astype(float) for kind in RUN_KINDS}
+
+    def restore(self, arrays: Arrays) -> None:
+        if arrays:
+            self._take_weights(under_prefix(WEIGHTS_PREFIX, arrays))
+        self._directions |= under_prefix(_DIRECTION_PREFIX, arrays)
+
+    def arrays(self) -> Arrays:
+        weights: Arrays = {}
+        for kind, vector in self._vectors.items():
+            weights |= as_arrays(vector, kind)
+        directions = {kind: direction.copy() for kind, direction in self._directions.items()}
+        return with_prefix(WEIGHTS_PREFIX, weights) | with_prefix(_DIRECTION_PREFIX, directions)
+
+    def learn(self, steps: int) -> int:
+        pairs = min(PAIRS, math.ceil(steps / 2))
+        generations = math.ceil(steps / (2 * pairs))
+        cores = blas_threads()
+        with SmallMatrices(0):
+            tasks = self._draw_tasks(steps)
+            # Only the fused form lets other threads go on, and a user's objective need not be safe in threads.
+            threads = cores if all(serves(task.problem) for task in tasks) else 1
+            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+                for _ in range(generations):
+                    generation = [self._draw_pair(tasks) for _ in range(pairs)]
+                    differences = (pool.map if threads > 1 else map)(self._difference, generation)
+                    self._move(generation, np.array(list(differences)))
+        return 2 * pairs * generations
+
+    def _draw_tasks(self, steps: int) -> list[Task]:
+        """New tasks for a stage of so many steps. The scenarios take turns, in a random order."""
+        scenarios = self._settings.scenarios
+        count = max(min(steps // RUNS_PER_TASK, MOST_TASKS), min(len(scenarios), steps))
+        turns = np.resize(self._rng.permutation(len(scenarios)), count)
+        return [Task.draw(scenarios[turn], self._settings.drops, self._rng) for turn in turns]
+
+    def _draw_pair(self, tasks: Sequence[Task]) -> _Pair:
+        task = tasks[self._rng.integers(len(tasks))]
+        return _Pair(Trial.draw(task, self._rng), self._rng.standard_normal(len(self._spreads)))
+
+    def _difference(self, pair: _Pair) -> float:
+        """The reward at `w + σ z`, less that at `w - σ z`."""
+        kind = pair.trial.task.kind
+        offset = self._spreads * pair.perturbation
+        with SmallMatrices(0):  # again, since a limit on BLAS can belong to the thread that set it
+            ahead = pair.trial.reward(LearnedRule(as_arrays(self._vectors[kind] + offset, kind)))
+            behind = pair.trial.reward(LearnedRule(as_arrays(self._vectors[kind] - offset, kind)))
+        return ahead - behind
+
+    def _move(self, generation: Sequence[_Pair], differences: RealArray) -> None:
+        """Move each kind's weights by its own pairs. A kind with few pairs knows less, and takes a smaller step."""
+        kinds = np.array([pair.trial.task.kind for pair in generation])
+        perturbations = np.array([pair.perturbation for pair in generation])
+        step = STEP_PER_LEARNING_RATE * self._settings.learning_rate
+        for kind in RUN_KINDS:
+            is_own = kinds == kind
+            if is_own.any():
+                estimate = ascent_direction(perturbations[is_own], differences[is_own]) * math.sqrt(is_own.mean())
+                self._directions[kind] = MOMENTUM * self._directions[kind] + (1 - MOMENTUM) * estimate
+                self._vectors[kind] += step * self._spreads * self._directions[kind]

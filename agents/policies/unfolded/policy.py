@@ -1,0 +1,58 @@
+"""The agent `unfolded`: the search and the finish of `message-passing`, with short runs of the learned iteration."""
+
+from pathlib import Path
+
+import numpy as np
+
+from agents.message_passing.multistart import SearchPlan
+from agents.message_passing.solver import Budget, MessagePassing
+from agents.policies.unfolded.rule import LearnedRule
+from agents.policies.unfolded.weights import initial_weights
+from agents.runs.aliases import Arrays, JsonObject
+from agents.runs.weights import UNFOLDED
+from sim_env.envs.episode import Episode
+from sim_env.files.tensors import digest, write_tensors
+
+
+class UnfoldedPolicy(MessagePassing):
+    """Message passing whose runs from random beliefs follow learned weights. It needs NumPy and Numba only.
+
+    A run from the current codes, for a warm start or to track moving users, is that of `message-passing`.
+
+    Args:
+        weights: The arrays that `weights.py` describes.
+        about: What training recorded, as for `Policy`. It is stored as JSON.
+        seed: The seed of the first beliefs and of the finish.
+        effort: Multiplies the number of iterations, and so the time.
+        mode: What to do at each step when users move, as for every `Solver`.
+    """
+
+    budget = Budget(iterations=1200, long_iterations=3000, fair_length=300, sweeps=100, group_sweeps=400)
+    plan = SearchPlan(screening_length=64, refinement_length=192, max_screening_runs=10**6, max_refinement_runs=10**6)
+
+    def __init__(
+        self, weights: Arrays, about: JsonObject, seed: int | None = None, effort: float = 1.0, mode: str = "afresh"
+    ) -> None:
+        super().__init__(seed, effort, mode)
+        self.weights = weights
+        self.about = about
+        self.rule = LearnedRule(weights)
+
+    def untrained_weights(self) -> Arrays:
+        """Weights with which this policy acts as it did before training."""
+        return initial_weights(np.random.default_rng(0))
+
+    def options(self) -> dict[str, int | float | str]:
+        """The options that a results folder records: the effort, the mode, and a digest of the weights."""
+        return {**super().options(), "weights": digest(self.weights)[:16]}
+
+    def save(self, file: str | Path) -> None:
+        """Write the weights and `about` to a file, atomically."""
+        write_tensors(Path(file), "policy", self.weights, self.about | {"policy": UNFOLDED})
+
+    def mean_reward(self, episode: Episode) -> float:
+        """Play a new episode to its end in the mode "track", and return the mean reward of its steps."""
+        rewards = [episode.advance(self.solve(episode.problem).configuration)]
+        while not episode.over:
+            rewards.append(episode.advance(self._track_stand_in(episode.problem, episode.configuration)))
+        return float(np.mean(rewards))

@@ -1,0 +1,85 @@
+"""The weights of the unfolded policy: their names, their shapes, and their values before training.
+
+There is a separate set for each of the `RUN_KINDS`. An array's name is its kind of run, a slash, and one of these:
+
+| array | shape | what it holds |
+|---|---|---|
+| `knots` | (`KNOTS`, controls) | corrections to the tuned schedule at evenly spaced moments of a run |
+| `laws` | (traits, 2, controls) | further corrections for each of the `Traits`: a constant one, and a slope over the run |
+| `row_hidden`, `row_output`, `atom_hidden`, `atom_output` | see `Networks` | the two networks |
+
+The first two are called the schedule. They and the networks' output weights start at zero, so an untrained policy
+follows the tuned schedule and its laws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.message_passing import corrections
+from agents.runs.aliases import Arrays
+from sim_env.numerics.lanes_lowering import HIDDEN_UNITS
+
+LONE = "lone"
+"""A run that serves one user, and so meets no interference."""
+GROUP = "group"
+"""A run for a chosen group of users, or for a custom objective."""
+EVERYONE = "everyone"
+"""A run under an objective that must serve all users."""
+RUN_KINDS = (LONE, GROUP, EVERYONE)
+"""The kinds of run."""
+
+FACTORS = ("signal_weight", "precision", "interference_share", "damping", "field_step", "sharpness")
+"""The fields of a timetable's `Entry` that are multiplied by exp of their correction."""
+TERMS = ("reinforcement", "onsager", "atom_onsager", "momentum", "momentum_decay")
+"""Those to which their correction is added."""
+CONTROLS = FACTORS + TERMS
+"""All fields that are corrected, in the order of the arrays' last axis."""
+KNOTS = 7
+"""The moments of a run at which corrections are stored. Between them they are interpolated linearly."""
+SCHEDULE_ARRAYS = ("knots", "laws")
+"""The arrays that make up the schedule."""
+_HIDDEN_SPREAD = 0.4
+"""The standard deviation of the hidden layers' first weights."""
+
+
+class Traits(NamedTuple):
+    """How a run differs from one of 96 iterations for three users of the default sector scenario."""
+
+    constant: float
+    """1 for every run. Its law moves all knots together."""
+    length: float
+    """The doublings of the run's length."""
+    atoms: float
+    """The doublings of the atoms in a layer."""
+    layers: float
+    """The doublings of the layers."""
+    users: float
+    """The doublings of the served users."""
+    codes: float
+    """-1 for 1 bit, 0 for 2 bits, and 1 for continuous phases."""
+    snr: float
+    """The steps of 20 dB by which the SNR is below 40 dB."""
+    rank: float
+    """The doublings of the rank of the users' covariances, divided by 3. It is about -1 with perfect CSI."""
+
+
+SHAPES = {
+    "knots": (KNOTS, len(CONTROLS)),
+    "laws": (len(Traits._fields), 2, len(CONTROLS)),
+    "row_hidden": (corrections.ROW_INPUTS + 1, HIDDEN_UNITS),
+    "row_output": (HIDDEN_UNITS, corrections.ROW_OUTPUTS),
+    "atom_hidden": (corrections.ATOM_INPUTS + 1, HIDDEN_UNITS),
+    "atom_output": (HIDDEN_UNITS, corrections.ATOM_OUTPUTS),
+}
+"""The shape of each array of one set."""
+
+
+def initial_weights(rng: np.random.Generator) -> Arrays:
+    """The weights before training, as float32. Only the hidden layers are random, and they have no effect yet."""
+    weights = {}
+    for kind in RUN_KINDS:
+        for name, shape in SHAPES.items():
+            values = rng.normal(0, _HIDDEN_SPREAD, shape) if name.endswith("hidden") else np.zeros(shape)
+            weights[f"{kind}/{name}"] = values.astype(np.float32)
+    return weights
