@@ -17,21 +17,23 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.learning.learner import WEIGHTS_PREFIX, Learner, LearnerSettings, under_prefix, with_prefix
-from agents.message_passing.fused.run import serves
+from agents.message_passing.fused.run import can_be_fused
 from agents.policies.unfolded.rule import LearnedRule
 from agents.policies.unfolded.tasks import Task, Trial
 from agents.policies.unfolded.weights import CONTROLS, RUN_KINDS, SCHEDULE_ARRAYS, SHAPES, initial_weights
 from agents.runs.aliases import Arrays
 from sim_env.numerics.arrays import RealArray
-from sim_env.numerics.blas import SmallMatrices, blas_threads
+from sim_env.numerics.blas import SmallMatrices
 
-PAIRS = 128
+PAIRS = 32
 """The mirrored pairs of a generation."""
-STEP_PER_LEARNING_RATE = 200
+RUNS_PER_TRIAL = 4
+"""The runs that each half of a pair makes. They share the cost of setting them up."""
+STEP_PER_LEARNING_RATE = 600
 """The step of a generation, in units of σ, is this times the learning rate."""
 MOMENTUM = 0.7
 """The share of the last generation's direction that the next one keeps."""
-RUNS_PER_TASK = 32
+RUNS_PER_TASK = 64
 """Drawing a drop costs more than a run, so each serves about this many runs."""
 MOST_TASKS = 2048
 """The most drops that a stage holds, unless its mix has more scenarios."""
@@ -54,10 +56,10 @@ _KNOT_SPREADS = np.array([_CONTROL_SPREADS[name] for name in CONTROLS])
 SPREADS: dict[str, RealArray | float] = {
     "knots": 0.7 * _KNOT_SPREADS,
     "laws": 0.4 * _KNOT_SPREADS,
-    "row_hidden": 0.09,
-    "row_output": 0.036,
-    "atom_hidden": 0.09,
-    "atom_output": 0.036,
+    "row_hidden": 0.13,
+    "row_output": 0.055,
+    "atom_hidden": 0.13,
+    "atom_output": 0.055,
 }
 """σ of each array of weights."""
 _DIRECTION_PREFIX = "direction/"
@@ -117,7 +119,7 @@ class _Pair(NamedTuple):
 class EvolutionLearner(Learner):
     """Trains the unfolded policy for one stage. `Learner` describes each method.
 
-    Its results do not depend on the number of threads, which is that of BLAS.
+    Its results do not depend on the number of threads.
 
     Args:
         settings: The stage's settings. The discount and the device have no meaning here.
@@ -147,19 +149,19 @@ class EvolutionLearner(Learner):
         return with_prefix(WEIGHTS_PREFIX, weights) | with_prefix(_DIRECTION_PREFIX, directions)
 
     def learn(self, steps: int) -> int:
-        pairs = min(PAIRS, math.ceil(steps / 2))
-        generations = math.ceil(steps / (2 * pairs))
-        cores = blas_threads()
+        steps_per_pair = 2 * RUNS_PER_TRIAL
+        pairs = min(PAIRS, math.ceil(steps / steps_per_pair))
+        generations = math.ceil(steps / (steps_per_pair * pairs))
         with SmallMatrices(0):
             tasks = self._draw_tasks(steps)
             # Only the fused form lets other threads go on, and a user's objective need not be safe in threads.
-            threads = cores if all(serves(task.problem) for task in tasks) else 1
+            threads = self._settings.threads if all(can_be_fused(task.problem) for task in tasks) else 1
             with concurrent.futures.ThreadPoolExecutor(threads) as pool:
                 for _ in range(generations):
                     generation = [self._draw_pair(tasks) for _ in range(pairs)]
                     differences = (pool.map if threads > 1 else map)(self._difference, generation)
                     self._move(generation, np.array(list(differences)))
-        return 2 * pairs * generations
+        return steps_per_pair * pairs * generations
 
     def _draw_tasks(self, steps: int) -> list[Task]:
         """New tasks for a stage of so many steps. The scenarios take turns, in a random order."""
@@ -170,7 +172,7 @@ class EvolutionLearner(Learner):
 
     def _draw_pair(self, tasks: Sequence[Task]) -> _Pair:
         task = tasks[self._rng.integers(len(tasks))]
-        return _Pair(Trial.draw(task, self._rng), self._rng.standard_normal(len(self._spreads)))
+        return _Pair(Trial.draw(task, self._rng, RUNS_PER_TRIAL), self._rng.standard_normal(len(self._spreads)))
 
     def _difference(self, pair: _Pair) -> float:
         """The reward at `w + σ z`, less that at `w - σ z`."""

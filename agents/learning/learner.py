@@ -33,6 +33,8 @@ class LearnerSettings(NamedTuple):
     """Seeds the initial weights, the envs and the exploration."""
     device: str
     """PyTorch's device."""
+    threads: int = 1
+    """The most threads that it may use. Its results must not depend on their number."""
 
 
 class Learner(abc.ABC):

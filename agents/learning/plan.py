@@ -138,6 +138,8 @@ class Plan(NamedTuple):
     """The number of stages of imitation."""
     device: str
     """PyTorch's device."""
+    threads: int = 1
+    """The most threads that one seed's stage may use."""
 
     @property
     def kind(self) -> PolicyKind:

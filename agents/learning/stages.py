@@ -74,6 +74,7 @@ def build_learner(plan: Plan, seed: int, learning_rate: float, steps: int) -> Le
         steps=steps,
         seed=seed,
         device=plan.device,
+        threads=plan.threads,
     )
     return plan.kind.learner(settings)
 

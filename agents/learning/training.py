@@ -33,6 +33,7 @@ from sim_env.files.channels import ChannelSource, drops_for
 from sim_env.files.drops import fingerprint
 from sim_env.files.scenarios import save_scenario
 from sim_env.files.tensors import digest
+from sim_env.numerics.blas import blas_threads
 from sim_env.settings.scenario import Scenario
 from sim_env.support.names import names_a_class, split_options
 from sim_env.system.hardware import stack_of
@@ -136,6 +137,8 @@ def train(
 
     with contextlib.ExitStack() as held:
         pool = held.enter_context(Workers(workers if len(paths) > 1 else 1, scheduler, fresh=runs_users_code))
+        if scheduler is None:  # the local processes share the cores
+            plan = plan._replace(threads=max(1, blas_threads() // min(pool.count, len(paths))))
 
         # Open each seed's folder, and take up its checkpoint if it has one.
         run_folders = {}

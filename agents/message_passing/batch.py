@@ -1,14 +1,13 @@
 """Whole runs of the diagonal variant, from their first beliefs to a configuration.
 
-Runs that serve equally many users form a batch, and share a timetable. Where the fused form serves, they go one after
-the other. Elsewhere one `DiagonalIteration` makes them together, which spreads Python's overhead over them. In a large
-stack each run is a batch of its own, and they go side by side on the cores.
+Runs that serve equally many users form a batch, which spreads Python's overhead over them. In a large stack each run is
+a batch of its own, and they go side by side on the cores.
 """
 
 import concurrent.futures
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from agents.message_passing import tuning
 from agents.message_passing.corrected import CorrectedIteration
 from agents.message_passing.corrections import Networks
 from agents.message_passing.diagonal import DiagonalIteration
-from agents.message_passing.fused import run as fused
+from agents.message_passing.fused.run import FusedRuns, can_be_fused
 from agents.message_passing.iteration import SETTLED_VARIANCE
 from agents.message_passing.scheduling import Schedule
 from agents.message_passing.timetable import Timetable, timetable_of
@@ -70,42 +69,16 @@ TUNED_RULE = Rule()
 """The rule of `message-passing`."""
 
 
-class Runs(Protocol):
-    """One or more runs under way. `DiagonalIteration` describes each member."""
-
-    mean_variance: float
-
-    def adjusted(self, schedule: Schedule) -> Schedule: ...
-    def advance(self, timetable: Timetable) -> None: ...
-    def adapt(self) -> None: ...
-    def likeliest(self) -> Configuration: ...
-
-
 def _started(
     problem: Problem, utilities: Sequence[Utility], means: ComplexArray, networks: Networks | None
-) -> Sequence[Runs]:
+) -> FusedRuns | DiagonalIteration:
     """A run for each utility, in the fastest form that serves the problem. The means have the shape (B, L, N)."""
     row_tolerance = ROW_TOLERANCE * max(1.0, tuning.relative_size(problem)) ** 0.5
-    if fused.serves(problem):
-        runs = zip(utilities, means, strict=True)
-        return [fused.FusedRun(problem, utility, mean, row_tolerance, networks) for utility, mean in runs]
+    if can_be_fused(problem):
+        return FusedRuns(problem, utilities, means, row_tolerance, networks)
     if networks is None:
-        return [DiagonalIteration(problem, utilities, means, row_tolerance)]
-    return [CorrectedIteration(problem, utilities, means, row_tolerance, networks)]
-
-
-def _complete(runs: Runs, timetable: Timetable, adapts: bool) -> Configuration:
-    """Take runs through a timetable, with or without its adaptations, and return their likeliest configurations."""
-    adaptations = np.flatnonzero(timetable["adapts"]) if adapts else ()
-    done = 0
-    for adaptation in adaptations:
-        runs.advance(timetable[done:adaptation])
-        done = adaptation
-        if timetable["may_stop"][done] and runs.mean_variance < SETTLED_VARIANCE:
-            break
-        runs.adapt()
-    runs.advance(timetable[done:])
-    return runs.likeliest()
+        return DiagonalIteration(problem, utilities, means, row_tolerance)
+    return CorrectedIteration(problem, utilities, means, row_tolerance, networks)
 
 
 def run_batch(
@@ -133,11 +106,19 @@ def run_batch(
     """
     groups = np.array([np.flatnonzero(utility.powers) for utility in utilities])
     batch = Batch(problem, groups, tuning.steps_from_default(problem, groups), iterations, switch_cost)
-    started = _started(problem, utilities, min(schedule.start_size, 1.0) * start, rule.networks(batch))
-    schedule = started[0].adjusted(tuning.scaled(schedule, batch.steps, tuning.LAWS))
-    timetable = rule.timetable(batch, schedule)
-    serves_everyone = not problem.objective.selects_users
-    return np.concatenate([_complete(runs, timetable, serves_everyone) for runs in started])
+    runs = _started(problem, utilities, min(schedule.start_size, 1.0) * start, rule.networks(batch))
+    timetable = rule.timetable(batch, runs.adjusted(tuning.scaled(schedule, batch.steps, tuning.LAWS)))
+
+    done = 0
+    adaptations = () if problem.objective.selects_users else np.flatnonzero(timetable["adapts"])
+    for adaptation in adaptations:
+        runs.advance(timetable[done:adaptation])
+        done = adaptation
+        if timetable["may_stop"][done] and runs.mean_variance < SETTLED_VARIANCE:
+            break
+        runs.adapt()
+    runs.advance(timetable[done:])
+    return runs.likeliest()
 
 
 def _batches_by_group_size(utilities: Sequence[Utility]) -> list[list[int]]:

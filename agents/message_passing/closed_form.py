@@ -16,7 +16,7 @@ from agents.message_passing.iteration import LEAST_USER_WEIGHT, LOG_NOISE_RANGE,
 from agents.message_passing.one_subcarrier import OneSubcarrier
 from agents.message_passing.pieces import Weighting, Weights
 from agents.message_passing.scheduling import Controls
-from sim_env.numerics.arrays import ComplexArray, IntArray
+from sim_env.numerics.arrays import ComplexArray, IntArray, RealArray
 from sim_env.rates.utilities import RateUtility, Utility
 from sim_env.search import guidance
 from sim_env.system.problem import Problem
@@ -25,11 +25,21 @@ ADAPTATION_STEP = 0.6
 """The share of the way that user weights and powers go to their new values when a run adapts them."""
 
 
-def adapted_utility(problem: Problem, utility: RateUtility, phasors: ComplexArray) -> RateUtility:
-    """A utility moved towards the one that the objective gives some phasors, which have the shape (L, N)."""
-    score = problem.objective.score(problem.forward(phasors, exact=False))
-    wanted = cast(RateUtility, problem.objective.linearised_utility(score))
-    return blend(utility, wanted, ADAPTATION_STEP)
+def weights_and_powers(utilities: Sequence[RateUtility], served: IntArray) -> tuple[RealArray, RealArray]:
+    """The user weights `c_k` and the powers in watts of each run's served users. All three have the shape (B, S)."""
+    runs = list(zip(utilities, served, strict=True))
+    user_weights = np.maximum([utility.weights[users] for utility, users in runs], LEAST_USER_WEIGHT)
+    return user_weights, np.array([utility.powers[users] for utility, users in runs])
+
+
+def adapted_utilities(problem: Problem, utilities: Sequence[RateUtility], phasors: ComplexArray) -> list[RateUtility]:
+    """Each run's utility, moved towards the one that the objective gives its phasors. Those are (B, L, N)."""
+    adapted = []
+    for utility, own_phasors in zip(utilities, phasors, strict=True):
+        score = problem.objective.score(problem.forward(own_phasors, exact=False))
+        wanted = cast(RateUtility, problem.objective.linearised_utility(score))
+        adapted.append(blend(utility, wanted, ADAPTATION_STEP))
+    return adapted
 
 
 class ClosedFormWeighting(Weighting):
@@ -55,9 +65,7 @@ class ClosedFormWeighting(Weighting):
 
     def set_utilities(self, iteration: Iteration, utilities: Sequence[Utility]) -> None:
         self._utilities = cast("Sequence[RateUtility]", utilities)
-        runs = list(zip(self._utilities, iteration.served, strict=True))
-        self.user_weights = np.maximum([utility.weights[served] for utility, served in runs], LEAST_USER_WEIGHT)
-        self.powers = np.array([utility.powers[served] for utility, served in runs])
+        self.user_weights, self.powers = weights_and_powers(self._utilities, iteration.served)
 
     def set_noise(self, iteration: Iteration) -> None:
         self._noise = np.exp(iteration.log_noise.clip(*LOG_NOISE_RANGE))
@@ -76,5 +84,4 @@ class ClosedFormWeighting(Weighting):
 
     def adapted_utilities(self, iteration: Iteration) -> list[RateUtility]:
         """Move each run's user weights and powers towards those that the objective gives its current means."""
-        runs = zip(self._utilities, iteration.soft_phasors(), strict=True)
-        return [adapted_utility(iteration.problem, utility, phasors) for utility, phasors in runs]
+        return adapted_utilities(iteration.problem, self._utilities, iteration.soft_phasors())

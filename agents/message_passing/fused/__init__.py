@@ -1,11 +1,12 @@
 """The fused form of the diagonal variant: a whole run in one compiled loop, for the paper's system on a small stack.
 
-It computes what `diagonal.py` computes with the pieces of the paper's system, and tests hold it to that. It is about
-ten times as fast, since a run stays in the processor's first cache, and never returns to Python or calls BLAS.
+It computes what `diagonal.py` computes with the pieces of the paper's system, and tests hold it to that. It is several
+times as fast, since a run stays in the processor's first cache, and never returns to Python or calls BLAS.
 
 | file | what it holds |
 |---|---|
-| `run.py` | `FusedRun`, which sets a run up, and `serves`, which says for which problems |
+| `run.py` | `FusedRuns`, which sets runs up, and `can_be_fused`, which says for which problems |
+| `arrays.py` | the arrays of a run |
 | `steps.py` | the loop, with the seven steps of `iteration.py` |
 | `layout.py` | where each atom sits in an array, so that the mirror symmetry of W saves three quarters of the work |
 | `passes.py` | the passes through the stack in that layout |

@@ -1,10 +1,11 @@
 """The arrays of one fused run. All are float32, and the complex ones are split (`sim_env/numerics/lanes.py`).
 
 `iteration.py` defines the symbols. "Slots" are those of a layer in `layout.py`. "Rows" are the rows of all served
-users, one user after the other, and "padded rows" the same with zeros up to a multiple of `LANES`.
+users, one user after the other, and "padded rows" the same with zeros up to a multiple of `LANES`. The arrays of
+a batch have one more axis in front, for its runs.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -58,11 +59,12 @@ class AtomState(NamedTuple):
     """The factors of step 1, shape (L,)."""
 
     @classmethod
-    def zeros(cls, layers: int, slots: int) -> "AtomState":
-        """New arrays for a stack."""
-        mean, field, drift, start, phasors = zeros(5, layers, 2, slots)
-        variance, gain_field, curvature = zeros(3, layers, slots)
-        return cls(mean, variance, field, gain_field, drift, start, curvature, phasors, np.zeros(layers, np.float32))
+    def zeros(cls, runs: int, layers: int, slots: int) -> "AtomState":
+        """New arrays for a batch."""
+        mean, field, drift, start, phasors = zeros(5, runs, layers, 2, slots)
+        variance, gain_field, curvature = zeros(3, runs, layers, slots)
+        layer_scales = np.zeros((runs, layers), np.float32)
+        return cls(mean, variance, field, gain_field, drift, start, curvature, phasors, layer_scales)
 
 
 class RowState(NamedTuple):
@@ -90,10 +92,12 @@ class RowState(NamedTuple):
     """Each user's interference power, shape (S,)."""
 
     @classmethod
-    def zeros(cls, streams: int, rows: int) -> "RowState":
-        """New arrays for a group."""
-        by_user = np.zeros((5, streams), np.float32)
-        return cls(*zeros(3, streams, 2, padded(rows)), *zeros(2, streams, padded(rows)), *by_user)
+    def zeros(cls, runs: int, streams: int, rows: int) -> "RowState":
+        """New arrays for a batch whose runs have at most so many rows."""
+        complex_by_row = zeros(3, runs, streams, 2, padded(rows))
+        real_by_row = zeros(2, runs, streams, padded(rows))
+        by_user = np.zeros((5, runs, streams), np.float32)
+        return cls(*complex_by_row, *real_by_row, *by_user)
 
 
 class Waves(NamedTuple):
@@ -109,7 +113,15 @@ class Waves(NamedTuple):
     """For step 3: `|a|²` of each stream, with the square of its layer's factor. Shape (S, L, slots)."""
 
     @classmethod
-    def zeros(cls, streams: int, layers: int, slots: int) -> "Waves":
-        """New arrays for a group and a stack."""
-        arriving, returning = zeros(2, streams, layers + 1, 2, slots)
-        return cls(arriving, returning, zeros(1, layers + 1, 2, slots), zeros(streams, layers, slots))
+    def zeros(cls, runs: int, streams: int, layers: int, slots: int) -> "Waves":
+        """New arrays for a batch."""
+        arriving, returning = zeros(2, runs, streams, layers + 1, 2, slots)
+        return cls(arriving, returning, zeros(runs, 1, layers + 1, 2, slots), zeros(runs, streams, layers, slots))
+
+
+_Arrays = TypeVar("_Arrays", AtomState, RowState, Waves)
+
+
+def each_run(batch: _Arrays) -> list[_Arrays]:
+    """Views of a batch's arrays, for one run after the other."""
+    return [batch._make(arrays) for arrays in zip(*batch, strict=True)]

@@ -52,12 +52,10 @@ class Layout(NamedTuple):
         """The number of slots in a layer."""
         return len(self.occupied)
 
-    def in_slots(self, values: ComplexArray) -> RealArray:
-        """A complex value for each atom, shape (..., N), as a split array of shape (..., 2, slots)."""
-        parts = lanes.zeros(*values.shape[:-1], 2, self.slots)
+    def place(self, values: ComplexArray, parts: RealArray) -> None:
+        """Write a complex value for each atom, shape (..., N), into a split array of shape (..., 2, slots)."""
         parts[..., 0, self.slot_of_atom] = values.real
         parts[..., 1, self.slot_of_atom] = values.imag
-        return parts
 
 
 def _quadrants(grid: tuple[int, int]) -> IntArray:

@@ -1,16 +1,17 @@
-"""`FusedRun`, which sets a run up for the loop of `steps.py` and reads its result, and the problems that it serves."""
+"""`FusedRuns`, which sets runs up for the loop of `steps.py` and reads their results, and the problems that it serves."""
 
 import weakref
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
 from agents.message_passing import iteration
 from agents.message_passing.assembly import PAPERS_PIECES, pieces_for
-from agents.message_passing.closed_form import adapted_utility
+from agents.message_passing.closed_form import adapted_utilities, weights_and_powers
 from agents.message_passing.corrections import Networks
 from agents.message_passing.distributions import LEAST_VARIANCE, TINY
-from agents.message_passing.fused.arrays import AtomState, RowState, System, Waves
+from agents.message_passing.fused.arrays import AtomState, RowState, System, Waves, each_run
 from agents.message_passing.fused.layout import Layout, layer_cost, layout_of
 from agents.message_passing.fused.steps import advance
 from agents.message_passing.rows import strong_rows
@@ -25,7 +26,7 @@ MAX_LAYER_COST = 30_000
 """Above this `layer_cost`, BLAS or the FFT is faster. It admits 16 × 16 atoms in free space, or 144 with any W."""
 
 
-def serves(problem: Problem) -> bool:
+def can_be_fused(problem: Problem) -> bool:
     """Whether the fused form serves a problem. It needs the paper's pieces, no scattering, and a small stack."""
     if pieces_for(problem) != PAPERS_PIECES or problem.atoms.errors.scatters:
         return False
@@ -38,7 +39,8 @@ def _new_system(problem: Problem, layout: Layout, served: IntArray, row_toleranc
     blocks = [strong_rows(problem, user, row_tolerance, stack.atoms) for user in served]
     row_owner = np.repeat(np.arange(len(served)), [len(block) for block in blocks])
     rows = len(row_owner)
-    from_rows = layout.in_slots(np.concatenate(blocks))
+    from_rows = lanes.zeros(rows, 2, layout.slots)
+    layout.place(np.concatenate(blocks), from_rows)
     to_rows = lanes.zeros(layout.slots, 2, lanes.padded(rows))
     to_rows[..., :rows] = from_rows.T
     own_rows = lanes.zeros(len(served), lanes.padded(rows))
@@ -69,65 +71,73 @@ def _system(problem: Problem, layout: Layout, served: IntArray, row_tolerance: f
     return systems[key]
 
 
-class FusedRun:
-    """One run in the fused form. Its methods do what those of a `DiagonalIteration` with one run do.
+class FusedRuns:
+    """A batch of runs in the fused form. It has the arguments and the methods of a `DiagonalIteration`.
+
+    The runs are set up together, and then go through a timetable one after the other. Each stops when it has settled.
 
     Args:
-        problem: A drop that the fused form `serves`.
-        utility: What the run maximises. The run serves the users to whom it gives power.
-        mean: The means to start from, shape (L, N).
+        problem: A drop that `can_be_fused`.
+        utilities: What each run maximises. A run serves the users to whom its utility gives power, and all runs must
+            serve equally many.
+        mean: The means to start from, shape (B, L, N).
         row_tolerance: Rows of a user's factor below this share of its strongest eigenvalue are dropped.
         networks: The networks that correct steps 4 and 6, or None for the plain steps.
-
-    Attributes:
-        mean_variance: The mean of v over all atoms.
     """
 
     def __init__(
         self,
         problem: Problem,
-        utility: Utility,
+        utilities: Sequence[Utility],
         mean: ComplexArray,
         row_tolerance: float,
         networks: Networks | None = None,
     ) -> None:
+        layout = layout_of(problem.stack)
         self._problem = problem
         self._networks = networks
-        self._layout = layout_of(problem.stack)
-        self._served = np.flatnonzero(utility.powers)
-        self._system = _system(problem, self._layout, self._served, row_tolerance)
+        self._layout = layout
+        self._served = np.array([np.flatnonzero(utility.powers) for utility in utilities])
+        self._systems = [_system(problem, layout, served, row_tolerance) for served in self._served]
 
-        streams = len(self._served)
+        runs, streams = self._served.shape
         layers = problem.stack.layers
-        self._rows = RowState.zeros(streams, len(self._system.row_owner))
-        self._waves = Waves.zeros(streams, layers, self._layout.slots)
-        self._atoms = AtomState.zeros(layers, self._layout.slots)
+        most_rows = max(len(system.row_owner) for system in self._systems)
+        self._atoms = AtomState.zeros(runs, layers, layout.slots)
+        self._rows = RowState.zeros(runs, streams, most_rows)
+        self._waves = Waves.zeros(runs, streams, layers, layout.slots)
+        self._by_run = list(zip(self._systems, *map(each_run, (self._atoms, self._rows, self._waves)), strict=True))
 
         variance = np.maximum(1 - squared(mean), LEAST_VARIANCE)
-        self.mean_variance = float(variance.mean())
-        self._atoms.variance[:, self._layout.slot_of_atom] = variance
-        self._atoms.mean[:] = self._layout.in_slots(mean)
-        self._atoms.start[:] = self._layout.in_slots(mean / (abs(mean) + TINY))
-        self._set_utility(cast(RateUtility, utility))
+        self._mean_variances = variance.mean(axis=(1, 2)).tolist()
+        self._atoms.variance[..., layout.slot_of_atom] = variance
+        layout.place(mean, self._atoms.mean)
+        layout.place(mean / (abs(mean) + TINY), self._atoms.start)
+        self._set_utilities(cast("Sequence[RateUtility]", utilities))
 
     @property
     def mean(self) -> ComplexArray:
-        """The means m, shape (L, N)."""
-        return lanes.joined(self._atoms.mean)[:, self._layout.slot_of_atom]
+        """The means m, shape (B, L, N)."""
+        return lanes.joined(self._atoms.mean)[..., self._layout.slot_of_atom]
 
-    def _set_utility(self, utility: RateUtility) -> None:
-        """Feed the streams at a utility's powers, and take on its user weights."""
-        self._utility = utility
-        served = self._served
-        unit_waves = self._problem.stack.feed[served]
-        waves, log_noise = iteration.scaled_feed(self._problem, unit_waves, utility.powers[served], served)
-        self._waves.arriving[:, 0] = self._layout.in_slots(waves)
+    @property
+    def mean_variance(self) -> float:
+        """The mean of v over the atoms, in the run that is furthest from settled."""
+        return max(self._mean_variances)
+
+    def _set_utilities(self, utilities: Sequence[RateUtility]) -> None:
+        """Feed each run's streams at its utility's powers, and take on its user weights."""
+        self._utilities = utilities
+        problem = self._problem
+        user_weights, powers = weights_and_powers(utilities, self._served)
+        waves, log_noise = iteration.scaled_feed(problem, problem.stack.feed[self._served], powers, self._served)
+        self._layout.place(waves, self._waves.arriving[:, :, 0])
         self._rows.noise[:] = np.exp(log_noise.clip(*iteration.LOG_NOISE_RANGE))
-        self._rows.user_weights[:] = np.maximum(utility.weights[served], iteration.LEAST_USER_WEIGHT)
+        self._rows.user_weights[:] = user_weights
 
     def adapt(self) -> None:
-        """Move the utility towards the one that suits the current beliefs."""
-        self._set_utility(adapted_utility(self._problem, self._utility, iteration.soft_phasors_of(self.mean)))
+        """Move the utilities towards those that suit the current beliefs."""
+        self._set_utilities(adapted_utilities(self._problem, self._utilities, iteration.soft_phasors_of(self.mean)))
 
     def adjusted(self, schedule: Schedule) -> Schedule:
         """The schedule as it is, since there is one subcarrier."""
@@ -135,13 +145,13 @@ class FusedRun:
 
     def advance(self, timetable: Timetable) -> None:
         """Make one iteration for each entry of a timetable, or fewer if the beliefs settle."""
-        self.mean_variance = advance(
-            self._system, self._atoms, self._rows, self._waves, timetable, self._networks, self.mean_variance
-        )
+        for run, arrays in enumerate(self._by_run):
+            self._mean_variances[run] = advance(*arrays, timetable, self._networks, self._mean_variances[run])
 
     def likeliest(self) -> Configuration:
-        """Each atom's likeliest code, or its likeliest phase in radians if phases are continuous. Shape (1, L, N)."""
+        """Each atom's likeliest code, or its likeliest phase in radians if phases are continuous. Shape (B, L, N)."""
         atoms = self._atoms
-        fields = np.array([atoms.field[:, 0], atoms.field[:, 1], atoms.gain_field])[..., self._layout.slot_of_atom]
-        configuration = iteration.likeliest_of(self._problem, fields.reshape(3, -1), self._system.codes)
-        return configuration.reshape(1, *self._problem.shape)
+        in_slots = np.array([atoms.field[:, :, 0], atoms.field[:, :, 1], atoms.gain_field])
+        fields = in_slots.take(self._layout.slot_of_atom, axis=-1)
+        configuration = iteration.likeliest_of(self._problem, fields.reshape(3, -1), self._systems[0].codes)
+        return configuration.reshape(fields.shape[1:])

@@ -15,9 +15,9 @@ from agents.runs.aliases import Arrays
 from sim_env.numerics.arrays import RealArray
 from sim_env.system.problem import Problem
 
-REFRESHES = 12
+REFRESHES = 20
 """The number of refreshes in a run, as far as the limits on their interval allow."""
-MIN_REFRESH_INTERVAL = 4
+MIN_REFRESH_INTERVAL = 3
 """The fewest iterations from one refresh to the next."""
 MAX_REFRESH_INTERVAL = 16
 """The most iterations from one refresh to the next."""

@@ -53,24 +53,24 @@ class Task(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One run on a task, with everything given but the rule."""
+    """Runs of one length on a task, with everything given but the rule."""
 
     task: Task
     """The drop and the group."""
     start: ComplexArray
-    """The phasors to which the first beliefs lean, shape (1, L, N)."""
+    """The phasors to which the first beliefs lean, shape (runs, L, N)."""
     iterations: int
-    """The length of the run."""
+    """The length of each run."""
 
     @classmethod
-    def draw(cls, task: Task, rng: np.random.Generator, iterations: int | None = None) -> "Trial":
-        """A run from random beliefs. By default its length is random too."""
+    def draw(cls, task: Task, rng: np.random.Generator, runs: int, iterations: int | None = None) -> "Trial":
+        """A number of runs from random beliefs. By default their length is random too."""
         if iterations is None:
             iterations = round(math.exp(rng.uniform(math.log(SHORTEST_RUN), math.log(LONGEST_RUN))))
-        return cls(task, np.exp(2j * np.pi * rng.random((1, *task.problem.shape))), iterations)
+        return cls(task, np.exp(2j * np.pi * rng.random((runs, *task.problem.shape))), iterations)
 
     def reward(self, rule: Rule) -> float:
-        """The objective of the codes that the run reaches under a rule, in the unit of one user's bit/s/Hz.
+        """The mean objective of the codes that the runs reach under a rule, in the unit of one user's bit/s/Hz.
 
         A chosen group is scored at equal powers. At the best powers, a run could gain by giving up one of its users,
         and the search would no longer learn from it what that group is worth.
@@ -78,7 +78,7 @@ class Trial(NamedTuple):
         problem, utility = self.task
         selects_users = problem.objective.selects_users
         schedule = tuning.SCHEDULES["group" if selects_users else "everyone"]
-        (configuration,) = run_batch(problem, [utility], self.start, schedule, self.iterations, rule=rule)
-        holds_powers = selects_users and problem.objective.is_compiled
-        score = problem.evaluate(configuration, utility.powers if holds_powers else None)
-        return score.objective / guidance.selection_heuristic(problem).value_per_bit
+        found = run_batch(problem, [utility] * len(self.start), self.start, schedule, self.iterations, rule=rule)
+        powers = utility.powers if selects_users and problem.objective.is_compiled else None
+        objectives = [problem.evaluate(configuration, powers).objective for configuration in found]
+        return float(np.mean(objectives)) / guidance.selection_heuristic(problem).value_per_bit

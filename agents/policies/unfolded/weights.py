@@ -5,7 +5,7 @@ There is a separate set for each of the `RUN_KINDS`. An array's name is its kind
 | array | shape | what it holds |
 |---|---|---|
 | `knots` | (`KNOTS`, controls) | corrections to the tuned schedule at evenly spaced moments of a run |
-| `laws` | (traits, 2, controls) | further corrections for each of the `Traits`: a constant one, and a slope over the run |
+| `laws` | (traits, 2, controls) | further corrections for each of the `Traits`: a shift, and a slope over the run |
 | `row_hidden`, `row_output`, `atom_hidden`, `atom_output` | see `Networks` | the two networks |
 
 The first two are called the schedule. They and the networks' output weights start at zero, so an untrained policy
