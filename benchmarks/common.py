@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import agents
+from agents.evaluation.results import Estimate
 from sim_env import Scenario
+from sim_env.numerics.arrays import RealArray
 
 Settings = dict[str, Any]
 """Keywords of `Scenario` or of `gym.make`, whose values are of many types."""
@@ -39,6 +41,12 @@ def mean_seconds(results: agents.Results, agent: str) -> float:
     """An agent's mean time in an evaluation, as its table shows it, in seconds. NaN if it failed on every drop."""
     seconds = results.estimate(agent, "seconds").mean
     return math.nan if seconds is None else seconds
+
+
+def signed_interval(differences: RealArray) -> str:
+    """The mean of some paired differences with its 95% interval, as text such as "+0.31 ± 0.12"."""
+    mean, margin = Estimate.of(differences.tolist())
+    return f"{mean:+.2f} ± {margin:.2f}".replace("-", "−")
 
 
 def publish(stem: Path) -> None:

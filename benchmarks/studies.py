@@ -14,7 +14,7 @@ import numpy as np
 
 import agents
 from agents.evaluation.drops import evaluation_problem
-from agents.evaluation.figures import plot_estimates
+from agents.evaluation.figures import plot_estimates, rate_against_effort
 from agents.evaluation.results import Estimate
 from agents.runs.drawing import legend, saved_figure
 from benchmarks.common import RATE_LABEL, RESULTS_FOLDER, Settings, evaluate_into, mean_seconds, publish
@@ -28,6 +28,9 @@ SECTOR = Scenario(channel="sector")
 """The scenario that most studies start from."""
 
 EFFORTS = {
+    "unfolded": ("effort", (0.05, 0.12, 0.35, 1, 4, 16)),
+    "unfolded-schedule": ("effort", (0.05, 0.12, 0.35, 1, 4)),
+    "unfolded-untrained": ("effort", (0.05, 0.12, 0.35, 1, 4)),
     "message-passing": ("effort", (0.02, 0.05, 0.12, 0.35, 1, 4)),
     "anneal": ("effort", (0.03, 0.1, 0.3, 1, 3)),
     "belief-ppo": ("iterations", (1, 6, 24)),
@@ -124,14 +127,7 @@ def efforts() -> None:
     results = evaluate_into("efforts", contestants, SECTOR, drops=30)
 
     stem = RESULTS_FOLDER / "efforts/efforts"
-    with saved_figure(stem, (8.0, 4.4)) as figure:
-        axes = figure.subplots()
-        for index, (name, series) in enumerate(labels.items()):
-            seconds = [mean_seconds(results, label) for label in series]
-            rates = [results.estimate(label) for label in series]
-            plot_estimates(axes, seconds, rates, name, index)
-        axes.set(xscale="log", xlabel="Time per solve (s)", ylabel=RATE_LABEL)
-        legend(figure, axes)
+    rate_against_effort(results, labels, stem)
     publish(stem)
     print(results)
 

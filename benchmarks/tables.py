@@ -30,11 +30,17 @@ HEADLINE_AGENTS = {
     "anneal": "simulated annealing",
     "belief-greedy": "message passing in 32 steps, with nothing learnt",
     "belief-ppo": "the same, steered by a policy",
-    "message-passing": "our best solver",
+    "message-passing": "our best solver with nothing learnt",
+    "unfolded-untrained": "short runs of it, before training",
+    "unfolded-schedule": "the same, with a learned schedule",
+    "unfolded": "the same, with learned networks too",
 }
 """The agents in the README's table, each with its description."""
 COMPARED_AGENTS = (
     ("message-passing", "anneal"),
+    ("unfolded", "message-passing"),
+    ("unfolded", "unfolded-schedule"),
+    ("unfolded-schedule", "unfolded-untrained"),
     ("belief-ppo", "anneal"),
     ("belief-ppo", "belief-greedy"),
     ("ppo", "wmmse-admm"),

@@ -1,51 +1,73 @@
-"""Train a policy with the paper's optimiser as its teacher, and then compare the shipped agents on the sector channel.
+"""Train a policy with the paper's optimiser as its teacher, and then the unfolded policy on the sector channel.
 
 Run as: python examples/demo.py, or as `make demo`
-It prints each of its three commands before it runs it. They write into runs/ and results/, and resume if run again.
+It prints each of its commands before it runs it. They write into runs/ and results/, and resume if run again.
 """
+
+from pathlib import Path
 
 import agents
 from agents.cli import evaluate, train
+from agents.evaluation.figures import rate_against_effort
 
-TRAINING = "--labels 8192 --steps 131072 --interval 32768 --learning-rate 4e-4 --out runs/paper-demo --resume"
-ON_THE_PAPERS_SYSTEM = "--agents wmmse-admm,greedy,runs/paper-demo --out results/paper-demo"
-ON_SECTOR = (
-    "--env SIM-Downlink-Sector-v0 --drops 30 --out results/sector-demo "
-    "--agents wmmse-admm,greedy,ppo,anneal,belief-ppo,message-passing"
-)
+TAUGHT = "runs/taught-demo"
+UNFOLDED = "runs/unfolded-demo"
+SCHEDULE_ONLY = "runs/unfolded-schedule-demo"
+PAPER_RESULTS = "results/taught-demo"
+SECTOR_RESULTS = "results/unfolded-demo"
+
+EFFORTS = (0.06, 0.25, 1)
+"""The efforts at which the policies are compared. The time of a solve grows with them."""
+SERIES = {name: [f"{name}:effort={effort}" for effort in EFFORTS] for name in (UNFOLDED, SCHEDULE_ONLY)}
+SERIES["unfolded-untrained"] = [f"unfolded-untrained:effort={effort}" for effort in EFFORTS]
+SERIES["wmmse-admm"] = ["wmmse-admm"]
+ON_SECTOR = ",".join(label for labels in SERIES.values() for label in labels)
+
+BRIEFLY = "--policy unfolded --env SIM-Downlink-Sector-v0 --steps 8192 --interval 2048 --resume"
+COMMANDS = [
+    (train, f"--labels 4096 --steps 49152 --learning-rate 4e-4 --out {TAUGHT} --resume"),
+    (evaluate, f"--agents wmmse-admm,greedy,{TAUGHT} --drops 30 --out {PAPER_RESULTS}"),
+    (train, f"{BRIEFLY} --out {UNFOLDED}"),
+    (train, f"{BRIEFLY} --algo es-schedule --out {SCHEDULE_ONLY}"),
+    (evaluate, f"--env SIM-Downlink-Sector-v0 --agents {ON_SECTOR} --drops 30 --workers 1 --out {SECTOR_RESULTS}"),
+]
+"""Each command's module, and its arguments."""
 
 
 def summary(paper: agents.Results, sector: agents.Results) -> str:
     """What the evaluations on the paper's system and on the sector channel show, and what to try next."""
-    over_teacher = paper.difference("runs/paper-demo", "wmmse-admm").mean
-    over_greedy = paper.difference("runs/paper-demo", "greedy").mean
-    best = sector.estimate("message-passing").mean
-    expert = sector.estimate("wmmse-admm").mean
-    served = sector.estimate("message-passing", "users_served").mean
-    over_annealing = sector.difference("belief-ppo", "anneal").mean
-    speed_up = sector.estimate("anneal", "seconds").mean / sector.estimate("belief-ppo", "seconds").mean
+    over_teacher = paper.difference(TAUGHT, "wmmse-admm")
+    over_greedy = paper.difference(TAUGHT, "greedy")
+    trained, schedule_only, untrained, expert = (labels[0] for labels in SERIES.values())
+    gain = sector.difference(trained, untrained)
+
+    def result(label: str) -> str:
+        return f"{sector.estimate(label).mean:.1f} in {1e3 * sector.estimate(label, 'seconds').mean:.0f} ms"
+
     return f"""
-What the tables show, in bit/s/Hz
-- On the paper's system all users look alike, so the best codes serve one. The policy that was just trained is
-  {over_teacher:+.2f} against its teacher, the paper's optimiser, and {over_greedy:+.2f} against the tuned rule, greedy.
-- On the sector channel the stack can tell users apart. message-passing serves {served:.1f} of them and reaches
-  {best:.1f}, where the paper's optimiser reaches {expert:.1f}. The shipped policy belief-ppo is
-  {over_annealing:+.1f} against annealing, in 1/{speed_up:.0f} of its time.
+What the tables show, in bit/s/Hz with 95% intervals
+- On the paper's system all users look alike, so the best codes serve one. The policy that the paper's optimiser taught
+  is {over_teacher.mean:+.2f} ± {over_teacher.margin:.2f} against its teacher, and \
+{over_greedy.mean:+.2f} ± {over_greedy.margin:.2f} against the tuned rule, greedy.
+- On the sector channel the stack can tell users apart. There, at the lowest effort:
+    the paper's optimiser               {result(expert)}
+    the unfolded policy, untrained      {result(untrained)}
+    with only its schedule trained      {result(schedule_only)}
+    trained in full                     {result(trained)}
+  This brief training gains {gain.mean:+.1f} ± {gain.margin:.1f}. The shipped agent `unfolded` was trained for longer.
 
 What to try next
-- Open results/sector-demo/report.html for the beams and their nulls.
+- Open {SECTOR_RESULTS}/efforts.png for the rate against the time, and report.html there for the beams.
 - Train an agent of your own, and score it on the benchmark: docs/own-agent.md.
 - Go from your own scenario or channels to a figure: docs/your-scenario.md."""
 
 
 if __name__ == "__main__":
-    print(f"1 of 3: python train.py {TRAINING}", flush=True)
-    train.main(TRAINING.split())
+    for number, (command, arguments) in enumerate(COMMANDS, start=1):
+        script = "train.py" if command is train else "evaluate.py"
+        print(f"\n{number} of {len(COMMANDS)}: python {script} {arguments}", flush=True)
+        command.main(arguments.split())
 
-    print(f"\n2 of 3: python evaluate.py {ON_THE_PAPERS_SYSTEM}", flush=True)
-    evaluate.main(ON_THE_PAPERS_SYSTEM.split())
-
-    print(f"\n3 of 3: python evaluate.py {ON_SECTOR}", flush=True)
-    evaluate.main(ON_SECTOR.split())
-
-    print(summary(agents.load_results("results/paper-demo"), agents.load_results("results/sector-demo")))
+    on_sector = agents.load_results(SECTOR_RESULTS)
+    rate_against_effort(on_sector, SERIES, Path(SECTOR_RESULTS) / "efforts")
+    print(summary(agents.load_results(PAPER_RESULTS), on_sector))

@@ -110,7 +110,7 @@ import gymnasium as gym, sim_env, agents
 from agents.cli import evaluate, train
 env = gym.make("SIM-Downlink-v0")
 env.reset(seed=0)
-for name in ("wmmse-admm", "ppo", "belief-ppo"):
+for name in ("wmmse-admm", "ppo", "belief-ppo", "unfolded"):
     agents.make(name).solve(env.unwrapped.problem)
 for command, words in [(train, []), (evaluate, []), *((evaluate, [form]) for form in evaluate.FORMS)]:
     with contextlib.suppress(SystemExit):

@@ -19,6 +19,10 @@ class Train:
 
         python train.py --out runs/mine
         python evaluate.py --agents wmmse-admm,runs/mine
+
+    The best policy for its time is another kind, which learns by evolution strategies and has no teacher:
+
+        python train.py --policy unfolded --env SIM-Downlink-Sector-v0 --out runs/unfolded
     """
 
     out: Path
@@ -29,9 +33,9 @@ class Train:
     """Several seeds in place of --seed, such as 0,1,2 or 0..9. Each gets a folder seed-N in --out."""
     mix: tuple[str, ...] = ()
     """Settings with several values, to train one policy on all their combinations, such as bits=1,2,3
-    channel=isotropic,sector."""
+    channel=isotropic,sector. A value that is given twice has twice the weight."""
     start: str | None = None
-    """A trained policy to start from: a run folder, or the shipped ppo or imitation."""
+    """A trained policy to start from: a run folder, or a shipped one such as ppo or unfolded."""
     demonstrations: Path | None = None
     """An earlier run folder whose teacher's labels are used again, so that no teacher runs."""
     resume: bool = False

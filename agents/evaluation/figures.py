@@ -5,7 +5,7 @@ Each plot is saved as PNG and PDF under a `stem`, which is its path without a su
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -211,6 +211,23 @@ def rate_against_time(results: Results, stem: Path) -> None:
             line_through_means = axes.containers[-1][0]
             line_through_means.set(linestyle="none", markersize=6)
         axes.set(xscale="log", xlabel=f"Time per {timed_unit} (s)", ylabel=metric_label(results.scenarios))
+        legend(figure, axes)
+
+
+def rate_against_effort(results: Results, series: Mapping[str, Sequence[str]], stem: Path) -> None:
+    """Plot the mean result against the mean time, with one line through the efforts of each agent.
+
+    Args:
+        results: An evaluation without a grid, whose users stand still.
+        series: For each name in the legend, the labels of the agents on its line.
+        stem: Where the figure is saved.
+    """
+    with saved_figure(stem, (8.0, 4.4)) as figure:
+        axes = figure.subplots()
+        for index, (name, labels) in enumerate(series.items()):
+            seconds = np.array([results.estimate(label, "seconds").mean for label in labels], dtype=float)
+            plot_estimates(axes, seconds.tolist(), [results.estimate(label) for label in labels], name, index)
+        axes.set(xscale="log", xlabel="Time per solve (s)", ylabel=metric_label(results.scenarios))
         legend(figure, axes)
 
 

@@ -14,7 +14,8 @@ The files, in the order in which to read them:
 - `stages.py` runs one stage, and validates its result. `imitation.py` labels states and fits the policy to them.
 - `run_folder.py` saves the state after each stage, and loads it to resume. `curve.py` draws the learning curve.
 - `kinds.py` holds all that training does differently for each kind of policy. Each kind gives a `Learner`, which
-  `learner.py` defines and `sb3_learner.py` implements with Stable-Baselines3.
+  `learner.py` defines. `sb3_learner.py` implements it with Stable-Baselines3, and `evolution.py` with evolution
+  strategies for the unfolded policy.
 
 What the per-atom policy is rewarded for is in `agents/policies/per_atom/reward.py`. `adapter.py` is not used here: it
 serves users' own Stable-Baselines3 code.

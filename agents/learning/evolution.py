@@ -55,7 +55,7 @@ _CONTROL_SPREADS = {
 _KNOT_SPREADS = np.array([_CONTROL_SPREADS[name] for name in CONTROLS])
 SPREADS: dict[str, RealArray | float] = {
     "knots": 0.7 * _KNOT_SPREADS,
-    "laws": 0.4 * _KNOT_SPREADS,
+    "laws": 0.3 * _KNOT_SPREADS,
     "row_hidden": 0.13,
     "row_output": 0.055,
     "atom_hidden": 0.13,
@@ -168,10 +168,10 @@ class EvolutionLearner(Learner):
         scenarios = self._settings.scenarios
         count = max(min(steps // RUNS_PER_TASK, MOST_TASKS), min(len(scenarios), steps))
         turns = np.resize(self._rng.permutation(len(scenarios)), count)
-        return [Task.draw(scenarios[turn], self._settings.drops, self._rng) for turn in turns]
+        return [Task.draw(scenarios[turn], self._settings.drops, self._rng) for turn in turns.tolist()]
 
     def _draw_pair(self, tasks: Sequence[Task]) -> _Pair:
-        task = tasks[self._rng.integers(len(tasks))]
+        task = tasks[int(self._rng.integers(len(tasks)))]
         return _Pair(Trial.draw(task, self._rng, RUNS_PER_TRIAL), self._rng.standard_normal(len(self._spreads)))
 
     def _difference(self, pair: _Pair) -> float:

@@ -35,8 +35,8 @@ DEFAULT_SCHEDULES = {
     "a2c": Schedule(steps=200_000, interval=16_384),
     "sac": Schedule(steps=20_000, interval=4096),
     "td3": Schedule(steps=20_000, interval=4096),
-    "es": Schedule(steps=131_072, interval=16_384),
-    "es-schedule": Schedule(steps=131_072, interval=16_384),
+    "es": Schedule(steps=65_536, interval=8192),
+    "es-schedule": Schedule(steps=65_536, interval=8192),
 }
 """Every algorithm that `--algo` takes, with the defaults of `--steps` and `--interval`."""
 CODE_ALGOS = ("ppo", "a2c")

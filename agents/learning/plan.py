@@ -48,7 +48,8 @@ class Training:
 
     algo: str | None = None
     """The algorithm for reinforcement learning: ppo or a2c for codes, and sac or td3 for continuous phases. By default
-    ppo, or sac with bits=None."""
+    ppo, or sac with bits=None. The unfolded policy takes es, which is evolution strategies, or es-schedule, which
+    leaves its networks out."""
     teacher: str = "wmmse-admm"
     """The agent to imitate first, with any options, or none to train from scratch. With codes, wmmse-admm labels a
     state with single-atom steps on the paper's WMMSE surrogate, and runs no ADMM. wmmse-admm:labels=iterates labels it
@@ -60,20 +61,23 @@ class Training:
     plays them (DAgger). Each ends by fitting the policy to all labels so far."""
     steps: int | None = None
     """Env steps of reinforcement learning after imitation, over all episodes; 0 for imitation alone. By default
-    200,000 (20,000 for sac and td3)."""
+    200,000 (20,000 for sac and td3). For the unfolded policy a step is one run of the iteration, and the default is
+    65,536."""
     interval: int | None = None
     """Env steps between checkpoints, at each of which the policy is also validated. By default 16,384 (4,096 for sac
-    and td3)."""
+    and td3, and 8,192 for the unfolded policy)."""
     envs: int = 16
     """Episodes that run side by side in reinforcement learning. There is at least one for each scenario of a mix."""
     learning_rate: float = 1e-3
     """The actor's highest learning rate in reinforcement learning. With ppo and a2c the per-atom actor warms up to it.
-    It falls at each checkpoint, to a tenth at the last. Imitation and the per-atom critic have rates of their own."""
+    It falls at each checkpoint, to a tenth at the last. Imitation and the per-atom critic have rates of their own.
+    For the unfolded policy, a generation's step is 600 times this, in units of the perturbations."""
     discount: float | None = None
-    """The discount factor of reinforcement learning. By default 0.99, or 0.9 where users move or switches cost."""
+    """The discount factor of reinforcement learning. By default 0.99, or 0.9 where users move or switches cost. The
+    unfolded policy has no use for it."""
     policy: str = PER_ATOM
-    """The kind of policy: atom, which moves each atom by its sensitivities, or belief, which steers message passing
-    and has no teacher."""
+    """The kind of policy: atom, which moves each atom by its sensitivities; belief, which steers message passing; or
+    unfolded, which is the iteration of message passing with learned constants. Only atom has a teacher."""
 
     def resolved(self, scenario: Scenario) -> "Training":
         """A checked copy, in which every field that was None has its default for this scenario.

@@ -11,7 +11,7 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from agents import registry
@@ -72,7 +72,8 @@ def train(
         out: The run folder. With a list of seeds, it holds one folder `seed-N` for each.
         training: The teacher, the algorithm and their budgets. By default `Training()`.
         seed: One seed, or a list of them. The same seed gives the same weights.
-        mix: Values of the scenario's settings to train on together, such as `{"bits": [1, 2, 3]}`.
+        mix: Values of the scenario's settings to train on together, such as `{"bits": [1, 2, 3]}`. A value that is
+            given twice has twice the weight.
         channels: Your own drops, in place of the channel model.
         start: A policy to start from, in place of random weights: a run folder, or a shipped one's name.
         demonstrations: A run folder whose labelled states are reused, so that no teacher runs.
@@ -94,12 +95,12 @@ def train(
             that may be neither resumed nor replaced.
     """
     # Check the arguments.
-    base, mix = grids.for_storing(grids.as_scenario(scenario), mix or {})
+    paths = _folders_by_seed(Path(out), seed)
+    base, mix = _stored_form(grids.as_scenario(scenario), mix or {}, paths.values() if resume else ())
     scenarios = grids.expand(base, mix)
     training = (training or Training()).resolved(scenarios[0])
     kind = KINDS[training.policy]
     kind.require_trainable(scenarios)
-    paths = _folders_by_seed(Path(out), seed)
     if resume and overwrite:
         raise InputError("choose --resume or --overwrite, not both")
     if tensorboard:
@@ -125,7 +126,7 @@ def train(
     starting_weights = with_prefix(WEIGHTS_PREFIX, starting_policy.weights) if starting_policy else {}
     settings = {
         "scenario": dataclasses.asdict(base),
-        "mix": {name: [grids.json_value(getattr(each, name)) for each in scenarios] for name in mix},
+        "mix": _mix_setting(base, mix),
         "training": dataclasses.asdict(training),
         "channels": _channels_seen(drops, starting_policy),
         "start": _short_digest(starting_weights),
@@ -191,6 +192,29 @@ def _run_stages(
             if not plan.is_imitation(state.next_stage):  # the demonstrations are large, and no longer needed
                 state = state._replace(demonstrations={})
             states.append(state)
+
+
+def _mix_setting(base: Scenario, mix: grids.Grid) -> JsonObject:
+    """How a manifest records a mix: for each of its settings, the value in each of its scenarios."""
+    scenarios = grids.expand(base, mix)
+    return {name: [grids.json_value(getattr(each, name)) for each in scenarios] for name in mix}
+
+
+def _stored_form(scenario: Scenario, mix: grids.Grid, resumed: Iterable[Path]) -> tuple[Scenario, grids.Grid]:
+    """The scenario and the mix as a run uses and stores them. A value that the mix repeats counts that many times.
+
+    Release 0.3 counted each value once. If one of the `resumed` folders was begun in that way, the run goes on so.
+    """
+    base, distinct = grids.for_storing(scenario, mix)
+    weighted = grids.with_repeats(scenario, mix, distinct)
+    if weighted == distinct:
+        return base, distinct
+    for path in resumed:
+        stored_mix = folders.stored_settings(path).get("mix", {})
+        if any(len(values) == math.prod(map(len, distinct.values())) for values in stored_mix.values()):
+            warnings.warn(f"{path} was begun with each value of the mix counted once, and goes on so", stacklevel=3)
+            return base, distinct
+    return base, weighted
 
 
 def _folders_by_seed(out: Path, seed: int | Sequence[int]) -> dict[int, Path]:

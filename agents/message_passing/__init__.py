@@ -14,6 +14,9 @@ objective, or a stand-in for it, at fixed powers. The *fair* objectives are prop
 | `diagonal.py` | the variant that keeps its diagonal. The solver uses it |
 | `distributions.py`, `full_kernels.py`, `diagonal_kernels.py` | the compiled loops of both, and of each variant |
 | `rows.py`, `scattering.py` | the receivers' channels as rows, and the power that phase errors scatter |
+| `timetable.py` | what each iteration of a run of the diagonal variant does, as an array |
+| `fused/` | the diagonal variant as one compiled loop, for the paper's system on a small stack |
+| `corrections.py`, `corrected.py` | the two networks of the policy `unfolded`, and the diagonal variant with them |
 
 The diagonal variant is made of pieces. `pieces.py` has their interfaces, and `assembly.py` chooses them for a problem.
 
@@ -29,7 +32,7 @@ The solver, from the outside in:
 |---|---|
 | `solver.py` | the agent: its budget, its search and its finish |
 | `multistart.py` | the search over the groups of users to serve |
-| `batch.py` | whole runs of the diagonal variant, from their first beliefs to codes |
+| `batch.py` | whole runs of the diagonal variant, from first beliefs to codes, and the `Rule` that controls them |
 | `moves.py` | the short annealing that tracking and the belief agents use, and the choice of a move when users move |
 | `tuning.py`, `tuned.toml` | the tuned schedules, and the laws that scale them to other systems |
 """

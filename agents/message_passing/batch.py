@@ -110,7 +110,7 @@ def run_batch(
     timetable = rule.timetable(batch, runs.adjusted(tuning.scaled(schedule, batch.steps, tuning.LAWS)))
 
     done = 0
-    adaptations = () if problem.objective.selects_users else np.flatnonzero(timetable["adapts"])
+    adaptations = () if problem.objective.selects_users else np.flatnonzero(timetable["adapts"]).tolist()
     for adaptation in adaptations:
         runs.advance(timetable[done:adaptation])
         done = adaptation

@@ -4,9 +4,9 @@
 ratios and squashed values, so one set of weights fits any size. If their output weights are zero, and the timetable has
 no momentum, both steps are the plain ones.
 
-The functions are written in lanes (`sim_env/numerics/lanes.py`). So the fused loop applies them to 16 rows or atoms at
-a time, and `corrected.py` to whole arrays. The inputs' offsets and divisors bring them to about ±1. Stored weights were
-trained on exactly these values.
+The functions are written in lanes (`sim_env/numerics/lanes.py`), and so treat 16 rows or atoms at a time. The fused
+loop and `corrected.py` both call them. The offsets and factors on the networks' inputs bring those to about ±1. Stored
+weights were trained on exactly these values.
 """
 
 from typing import NamedTuple

@@ -161,6 +161,7 @@ def likeliest_of(problem: Problem, fields: RealArray, codes: RealArray) -> Confi
 
     `logits_of` describes the arrays.
     """
+    fields = np.where(np.isfinite(fields), fields, np.float32(0))  # a run may have diverged
     if not problem.atoms.discrete:
         return np.arctan2(fields[1], fields[0], dtype=float)
     return logits_of(fields, codes).argmax(axis=1)

@@ -5,6 +5,7 @@ The rest of the budget goes into long refinement runs for the groups that look b
 random beliefs, and offers its result to the record.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ class SearchPlan(NamedTuple):
     """The most by which the two count as differing, in bit/s/Hz."""
     repeat_penalty: float = 0.5
     """Each refinement run that a group gets lowers its claim to another by this much, in bit/s/Hz."""
+    longest_run: float = math.inf
+    """No run grows longer than this, times the factor for the stack's size. There are more refinement runs instead."""
 
 
 PLAN = SearchPlan()
@@ -77,6 +80,7 @@ class MultiStartSearch:
         reached: The best objective that each group's runs have reached, or NaN if it has had none. Shape (groups,).
         value_per_bit: What one bit/s/Hz more for one user adds to the objective.
         length_factor: The factor on the runs' lengths for this stack's size.
+        longest_run: The most iterations of a run in this stack.
     """
 
     def __init__(
@@ -92,6 +96,7 @@ class MultiStartSearch:
         self.reached = np.full(len(self.members), np.nan)
         self.value_per_bit = guidance.selection_heuristic(problem).value_per_bit
         self.length_factor = max(1.0, tuning.relative_size(problem)) ** plan.length_power
+        self.longest_run = plan.longest_run * self.length_factor
 
     def _run(self, groups: list[int], iterations: int) -> None:
         """Make a run of this length for each group, given by its index, and note what it reaches."""
@@ -136,13 +141,16 @@ class MultiStartSearch:
     def refine(self, budget: int) -> None:
         """Spend a budget of iterations on long runs for the most promising groups. A clear leader gets several."""
         room = round(budget / self.plan.refinement_length / self.length_factor)
-        runs = min(max(1, room), self.plan.max_refinement_runs)
+        fewest = math.ceil(budget / self.longest_run)
+        runs = max(1, fewest, min(room, self.plan.max_refinement_runs))
+        # Further runs go to the same groups, in the same proportions.
+        penalty = self.plan.repeat_penalty * self.value_per_bit * min(1, self.plan.max_refinement_runs / runs)
         prospects = self._prospects()
         groups = []
         for _ in range(runs):
             leader = int(prospects.argmax())
             groups.append(leader)
-            prospects[leader] -= self.plan.repeat_penalty * self.value_per_bit
+            prospects[leader] -= penalty
         self._run(groups, max(2, budget // runs))
 
 
@@ -160,10 +168,11 @@ def search_groups(
     """
     search = MultiStartSearch(record, rng, plan, rule)
     screening_budget = plan.screening_share * budget
-    length = round(max(plan.screening_length * search.length_factor, screening_budget / plan.max_screening_runs))
+    grown_length = min(screening_budget / plan.max_screening_runs, search.longest_run)
+    length = round(max(plan.screening_length * search.length_factor, grown_length))
     runs = int(screening_budget / length)
     if runs >= plan.min_screening_runs:
-        search.screen(runs, length)
+        search.screen(min(runs, plan.max_screening_runs), length)
         spent = length * int(np.isfinite(search.reached).sum())
         budget = max(round(screening_budget), budget - spent)  # refinement keeps a share, however many sizes were tried
     search.refine(budget)

@@ -34,15 +34,21 @@ class RowCoefficients(NamedTuple):
     """What `corrections.row_corrections` reads of each stream at each row. All broadcast to (B, S, rows)."""
 
     response: ComplexArray
+    """The stream's amplitude y."""
     dual: ComplexArray
+    """Its dual s."""
     on_response: RealArray
+    """The plain step's factor on y."""
     on_dual: RealArray
+    """Its factor on s."""
     signal: RealArray
+    """The power at the row's receiver of the streams that count as signal there."""
     interference: RealArray
+    """That of all other streams."""
 
 
-RowCorrection = Callable[[RowCoefficients], tuple[RealArray, RealArray, RealArray]]
-"""`corrections.row_corrections`, with its other arguments given."""
+RowCorrection = Callable[[RowCoefficients], RealArray]
+"""`corrections.row_corrections` with its other arguments given. Its three results have the shape (3, B, S, rows)."""
 
 
 class Subcarriers(abc.ABC):
@@ -92,7 +98,7 @@ class Subcarriers(abc.ABC):
         """Step 4: update s, and form the waves that the receivers send back."""
 
     def update_corrected_duals(self, iteration: Iteration, correct: RowCorrection) -> None:
-        """`update_duals`, with corrected coefficients. Subcarriers whose rows have none of their own take no notice."""
+        """`update_duals`, with each row's factors corrected. By default they are not, as where matrices couple rows."""
         self.update_duals(iteration)
 
     @abc.abstractmethod

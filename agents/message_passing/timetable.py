@@ -12,7 +12,7 @@ from agents.message_passing.scheduling import Controls, Schedule
 from sim_env.numerics.arrays import RealArray
 
 ADAPTATION_START = 0.45
-"""After this share of a run that must serve everyone, it adapts its utility from time to time."""
+"""After this share of a run that must serve everyone, it adapts its utility at every second refresh."""
 EARLIEST_STOP = 0.5
 """After this share of a run, it ends at the first refresh at which its beliefs have settled."""
 
@@ -20,7 +20,8 @@ EARLIEST_STOP = 0.5
 class Entry(NamedTuple):
     """What one iteration does. The first nine fields are the `Controls` of the same names.
 
-    The last four are used only where networks correct the iteration, as `corrections.py` describes.
+    The last four are used only where networks correct the iteration, as `corrections.py` describes. Without networks,
+    the controls may change only where an iteration refreshes, and the sharpness must be 1.
     """
 
     signal_weight: float
@@ -68,16 +69,13 @@ _MOMENTUM_DECAY = 0.5
 """`Entry.momentum_decay` before any learning. It has no effect while the momentum is 0."""
 
 
-def timetable_of(
-    schedule: Schedule, progress: RealArray, interval: int, adaptation_interval: int = 2, switch_cost: float = 0.0
-) -> Timetable:
+def timetable_of(schedule: Schedule, progress: RealArray, interval: int, switch_cost: float = 0.0) -> Timetable:
     """The timetable that follows a schedule.
 
     Args:
         schedule: The schedule, scaled to the system.
         progress: The point of the schedule that each iteration takes its controls from, from 0 to 1.
         interval: The iterations from one refresh to the next.
-        adaptation_interval: The refreshes from one adaptation of the utility to the next.
         switch_cost: What the objective loses for each atom that leaves its starting code.
     """
     timetable = np.zeros(len(progress), ENTRY_TYPE)
@@ -92,6 +90,6 @@ def timetable_of(
     refreshes = timetable[::interval]
     refreshes["refreshes"] = 1
     refreshes["may_stop"] = refreshes["progress"] > EARLIEST_STOP
-    chances_to_adapt = refreshes[adaptation_interval - 1 :: adaptation_interval]
-    chances_to_adapt["adapts"] = chances_to_adapt["progress"] > ADAPTATION_START
+    every_second_refresh = refreshes[1::2]
+    every_second_refresh["adapts"] = every_second_refresh["progress"] > ADAPTATION_START
     return timetable

@@ -11,6 +11,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
+import numpy as np
+
 from sim_env.errors import InputError
 from sim_env.files.scenarios import load_scenario
 from sim_env.objectives.naming import ObjectiveName, as_objective, is_own, with_current_digest, with_other_digest
@@ -83,6 +85,24 @@ def for_storing(scenario: Scenario, grid: Grid) -> tuple[Scenario, dict[str, lis
     if "objective" in values:
         values["objective"] = _distinct_objectives(scenario, grid)
     return scenario.replace(objective=with_current_digest(scenario.objective)), values
+
+
+def with_repeats(scenario: Scenario, grid: Grid, distinct: Grid) -> Grid:
+    """The values that `for_storing` gives, each as often as the grid has it. In a mix, repeats are weights.
+
+    Args:
+        scenario, grid: The arguments of `for_storing`.
+        distinct: The grid that it returned.
+    """
+    points = np.array(expand(scenario, grid), object).reshape([len(values) for values in grid.values()])
+    repeated = {}
+    for axis, name in enumerate(grid):
+        checked = [getattr(along_axis.flat[0], name) for along_axis in np.moveaxis(points, axis, 0)[:, None]]
+        firsts = list(dict.fromkeys(checked))
+        is_one_to_one = len(firsts) == len(distinct[name])  # not if two of a user's objectives have one name
+        stored = list(distinct[name])
+        repeated[name] = [stored[firsts.index(value)] for value in checked] if is_one_to_one else stored
+    return repeated
 
 
 def _distinct_objectives(scenario: Scenario, grid: Grid) -> list[str]:

@@ -77,8 +77,8 @@ def joined(parts: RealArray) -> ComplexArray:
 @compiled_as(lowering.load)
 def load(array: RealArray, index: tuple[int, ...]) -> Lanes:
     """The real lanes that start at an index of a contiguous array of float32."""
-    *leading, start = index
-    return array[(*leading, slice(start, start + LANES))].copy()
+    start = index[-1]
+    return array[index[:-1]][start : start + LANES].copy()
 
 
 @compiled_as(lowering.load_complex)
@@ -96,7 +96,7 @@ def store(array: RealArray, index: tuple[int, ...], values: Lanes | ComplexLanes
         store(array, (*leading, 0, start), values.real)
         store(array, (*leading, 1, start), values.imag)
     else:
-        array[(*leading, slice(start, start + LANES))] = values
+        array[index[:-1]][start : start + LANES] = values
 
 
 @compiled_as(lowering.repeated)

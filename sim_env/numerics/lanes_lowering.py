@@ -234,7 +234,7 @@ def _product(emitter: _Emitter, first: _Value, second: _Value) -> _NumbaObject:
 
 def _register_operators() -> None:
     alike = [*_REAL_OPERANDS, (_COMPLEX, _COMPLEX)]
-    operators = [
+    operators: list[tuple[str, Form, Sequence[Sequence[_NumbaObject]]]] = [
         ("add", Form(_sum_type, functools.partial(_part_by_part, "fadd")), alike),
         ("sub", Form(_sum_type, functools.partial(_part_by_part, "fsub")), alike),
         ("mul", Form(_product_type, _product), alike + _COMPLEX_BY_REAL + _REAL_BY_COMPLEX),

@@ -16,13 +16,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
 QUICK = {
     "algorithm-1": {"iterations": 3},
     "anneal": {"effort": 0.02},
-    "message-passing": {"effort": 0.02},
+    **{name: {"effort": 0.02} for name in ("message-passing", "unfolded")},
     **{name: {"steps": 6, "iterations": 2} for name in ("belief-greedy", "belief-ppo")},
     "gradient": {"starts": 1, "iterations": 8},
     **{name: {"steps": 10} for name in ("greedy", "ppo", "imitation")},
     **{name: {"iterations": 8} for name in ("wmmse-admm", "wmmse-admm-plain")},
 }
 TESTBED_AGENTS = ("calibrate", "hill-climbing", "oracle")  # whose `solve` is that of message-passing
+CONTROLS = ("unfolded-schedule", "unfolded-untrained")  # whose code is that of unfolded
 PLACES = st.sampled_from(["apart", "same spot", "one silent", "all silent"])
 SYSTEMS = [
     {"precoder": "digital"},
@@ -74,7 +75,7 @@ def require_valid_solutions(scenario, users, seed):
         covariances[: 1 if users == "one silent" else None] = 0
         problem = Problem(scenario, covariances, fading=seed)
     assert Episode(problem, np.random.default_rng(seed)).observe() in observation_space(scenario)
-    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values(), *TESTBED_AGENTS}):
+    for name in sorted(AGENTS.keys() - {"sdr", *RETIRED.values(), *TESTBED_AGENTS, *CONTROLS}):
         agent = agents.make(name, seed, **QUICK.get(name, {}))
         can = agent.abilities
         is_extended = scenario.has_custom_objective or scenario.precoder or scenario.bandwidth

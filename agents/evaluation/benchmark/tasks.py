@@ -20,6 +20,8 @@ _SECTOR = named_scenario("SIM-Downlink-Sector-v0")
 _PERFECT_CSI = Scenario(knowledge="instantaneous")
 """The paper's system, with each channel realisation known to the agent."""
 
+_UNFOLDED_AGENTS = ("unfolded-untrained", "unfolded-schedule", "unfolded")
+"""The unfolded policy, after its two controls."""
 _CORE_AGENTS = (
     "random",
     "wmmse-admm-plain",
@@ -31,6 +33,7 @@ _CORE_AGENTS = (
     "anneal",
     "belief-greedy",
     "belief-ppo",
+    *_UNFOLDED_AGENTS,
     "message-passing",
 )
 """The agents whose results ship for the core tasks in which users stand still."""
@@ -42,10 +45,11 @@ _MOBILE_AGENTS = (
     "anneal:mode=track",
     "belief-greedy",
     "belief-ppo",
+    *(f"{name}:mode=track" for name in _UNFOLDED_AGENTS),
     "message-passing:mode=track",
 )
 """Those for the task in which users move."""
-_SYSTEMS_AGENTS = ("random", "wmmse-admm", "greedy", "ppo", "message-passing")
+_SYSTEMS_AGENTS = ("random", "wmmse-admm", "greedy", "ppo", *_UNFOLDED_AGENTS, "message-passing")
 """Those for the suite "systems", apart from the testbed."""
 _TESTBED_AGENTS = ("random", "wmmse-admm", "message-passing", "hill-climbing", "calibrate", "told-the-truth")
 """Those for the testbed. The last is the oracle, under the label that the shipped results have for it."""

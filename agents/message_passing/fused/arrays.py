@@ -124,4 +124,4 @@ _Arrays = TypeVar("_Arrays", AtomState, RowState, Waves)
 
 def each_run(batch: _Arrays) -> list[_Arrays]:
     """Views of a batch's arrays, for one run after the other."""
-    return [batch._make(arrays) for arrays in zip(*batch, strict=True)]
+    return [type(batch)(*arrays) for arrays in zip(*batch, strict=True)]

@@ -107,7 +107,7 @@ def _unfolded(stack: Stack) -> tuple[IntArray, ComplexArray]:
 def _new_layout(stack: Stack) -> Layout:
     """The layout in which an iteration is fastest."""
     if not stack.gaps:
-        slot_of_atom = np.arange(stack.atoms)
+        slot_of_atom: IntArray = np.arange(stack.atoms)
         blocks: ComplexArray = np.zeros((2, 1, 1, 1, stack.atoms), complex)  # a single layer crosses no gap
     elif _folded_cost(stack) < _cost(1, stack.atoms):
         slot_of_atom, blocks = _folded(stack)

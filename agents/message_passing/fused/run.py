@@ -1,4 +1,4 @@
-"""`FusedRuns`, which sets runs up for the loop of `steps.py` and reads their results, and the problems that it serves."""
+"""`FusedRuns`, which sets runs up for the loop of `steps.py` and reads their results, and `can_be_fused`."""
 
 import weakref
 from collections.abc import Sequence
@@ -106,7 +106,8 @@ class FusedRuns:
         self._atoms = AtomState.zeros(runs, layers, layout.slots)
         self._rows = RowState.zeros(runs, streams, most_rows)
         self._waves = Waves.zeros(runs, streams, layers, layout.slots)
-        self._by_run = list(zip(self._systems, *map(each_run, (self._atoms, self._rows, self._waves)), strict=True))
+        by_run = zip(self._systems, each_run(self._atoms), each_run(self._rows), each_run(self._waves), strict=True)
+        self._by_run = list(by_run)
 
         variance = np.maximum(1 - squared(mean), LEAST_VARIANCE)
         self._mean_variances = variance.mean(axis=(1, 2)).tolist()

@@ -28,7 +28,7 @@ class UnfoldedPolicy(MessagePassing):
     """
 
     budget = Budget(iterations=1200, long_iterations=3000, fair_length=300, sweeps=100, group_sweeps=400)
-    plan = SearchPlan(screening_length=64, refinement_length=192, max_screening_runs=10**6, max_refinement_runs=10**6)
+    plan = SearchPlan(screening_length=64, refinement_length=192, longest_run=320)
 
     def __init__(
         self, weights: Arrays, about: JsonObject, seed: int | None = None, effort: float = 1.0, mode: str = "afresh"

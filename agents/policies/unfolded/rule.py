@@ -22,12 +22,12 @@ MIN_REFRESH_INTERVAL = 3
 MAX_REFRESH_INTERVAL = 16
 """The most iterations from one refresh to the next."""
 _USUAL_LENGTH = 96
-"""The iterations of the run whose `Traits.length` is 0."""
+"""The iterations of the run whose `Traits.shortness` is 0."""
 _USUAL_RANK = 7
 """The rank whose `Traits.rank` is 0."""
-_LEAST_TRAITS = Traits(constant=1, length=-2, atoms=-1.5, layers=-1.5, users=-1, codes=-1, snr=0, rank=-1)
+_LEAST_TRAITS = Traits(constant=1, shortness=-1, atoms=-1.5, layers=-1.5, users=-1, codes=-1, snr=0, rank=-1)
 """A lower trait counts as this, so that the learned laws are not taken far beyond the systems that they know."""
-_MOST_TRAITS = Traits(constant=1, length=2, atoms=1.5, layers=1, users=1, codes=1, snr=1.5, rank=0.5)
+_MOST_TRAITS = Traits(constant=1, shortness=2, atoms=1.5, layers=1, users=1, codes=1, snr=1.5, rank=0.5)
 """A higher trait counts as this."""
 _MOST_MOMENTUM_DECAY = 0.98
 """The limit on `Entry.momentum_decay`. Above 1 the drift would grow without end."""
@@ -45,7 +45,7 @@ def traits_of(batch: Batch) -> RealArray:
     ranks = [strong_rank(batch.problem, user, ROW_TOLERANCE) for user in batch.groups.ravel().tolist()]
     traits = Traits(
         constant=1,
-        length=math.log2(batch.iterations / _USUAL_LENGTH),
+        shortness=2 * math.sqrt(_USUAL_LENGTH / batch.iterations) - 2,
         atoms=batch.steps.atoms,
         layers=batch.steps.layers,
         users=batch.steps.users,
@@ -88,7 +88,7 @@ class LearnedRule(Rule):
     def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
         interval = min(max(MIN_REFRESH_INTERVAL, batch.iterations // REFRESHES), MAX_REFRESH_INTERVAL)
         progress, basis = _progress_and_basis(batch.iterations)
-        timetable = timetable_of(schedule, progress, interval, adaptation_interval=1, switch_cost=batch.switch_cost)
+        timetable = timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)
 
         shift, slope = traits_of(batch) @ self._array(batch, "laws").swapaxes(0, 1)
         knots = self._array(batch, "knots") + shift + _KNOT_SLOPES * slope

@@ -19,7 +19,7 @@ from sim_env.search import guidance
 from sim_env.settings.scenario import Scenario
 from sim_env.system.problem import Problem
 
-SHORTEST_RUN = 24
+SHORTEST_RUN = 28
 """The fewest iterations of a training run."""
 LONGEST_RUN = 320
 """The most. Between the two, each doubling of the length is as likely as any other."""

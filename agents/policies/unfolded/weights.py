@@ -48,8 +48,8 @@ class Traits(NamedTuple):
 
     constant: float
     """1 for every run. Its law moves all knots together."""
-    length: float
-    """The doublings of the run's length."""
+    shortness: float
+    """`2 √(96 / iterations) - 2`. Short runs need much larger corrections than long ones."""
     atoms: float
     """The doublings of the atoms in a layer."""
     layers: float
