@@ -20,7 +20,7 @@ from agents.message_passing.batch import TUNED_RULE, Rule
 from agents.message_passing.solver import MessagePassing
 from agents.policies.unfolded.rule import LearnedRule
 from agents.policies.unfolded.tasks import Task, Trial
-from agents.policies.unfolded.weights import GROUP, initial_weights
+from agents.policies.unfolded.weights import GROUP, NETWORKS, initial_weights
 from benchmarks.common import RESULTS_FOLDER, Settings, evaluate_into, mean_seconds, signed_interval
 from sim_env import PhysicsWarning, Scenario
 from sim_env.numerics.arrays import RealArray
@@ -43,7 +43,8 @@ UNSEEN_SYSTEMS: dict[str, tuple[Settings, int]] = {
     "16 atoms, 3 layers": ({"atoms": 16, "layers": 3}, 20),
     "64 atoms, 5 layers": ({"atoms": 64, "layers": 5}, 20),
     "144 atoms, 3 layers": ({"atoms": 144, "layers": 3}, 10),
-    "400 atoms, 2 layers": ({"atoms": 400, "layers": 2}, 6),
+    "256 atoms, 3 layers": ({"atoms": 256, "layers": 3}, 6),
+    "1,024 atoms, no angular spread": ({"atoms": 1024, "spread_deg": 0, "propagation": "angular-spectrum"}, 4),
     "4 × 12 atoms": ({"atoms": (4, 12)}, 20),
     "1 layer": ({"layers": 1}, 20),
     "10 layers": ({"layers": 10}, 20),
@@ -111,14 +112,13 @@ def _trained_by_cma(rng: np.random.Generator) -> Rule:
     """The rule after `TRAINING_STEPS` of the package `cma`. Each generation's candidates share their trial."""
     tasks = [Task.draw(SECTOR, None, rng) for _ in range(TRAINING_STEPS // evolution.RUNS_PER_TASK)]
     weights = initial_weights(rng)
-    start = evolution.as_vector(weights, GROUP)
-    spreads = evolution.spreads(trains_networks=True)
+    block = evolution.Block(GROUP, NETWORKS)
 
-    def rule_at(offsets: RealArray) -> Rule:
-        return LearnedRule(weights | evolution.as_arrays(start + spreads * offsets, GROUP))
+    def rule_at(z: RealArray) -> Rule:
+        return LearnedRule(evolution.moved(weights, block.offsets(z), 1))
 
     options = {"popsize": _CMA_POPULATION, "CMA_diagonal": True, "seed": 1, "verbose": -9}
-    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), 1.0, options)
+    strategy = cma.CMAEvolutionStrategy(np.zeros(block.size), 1.0, options)
     with SmallMatrices(0):
         for _ in range(TRAINING_STEPS // (_CMA_POPULATION * evolution.RUNS_PER_TRIAL)):
             trial = Trial.draw(tasks[rng.integers(len(tasks))], rng, evolution.RUNS_PER_TRIAL)

@@ -6,7 +6,8 @@ tried in mirrored pairs, `w + σ z` and `w - σ z`. Both halves of a pair run on
 weights then move along the sum of the perturbations, each weighted by the difference between its two results. Those
 differences are squashed, since a few runs diverge and would outweigh all the others.
 
-One *step* is one run of the iteration. Each kind of run has its own weights, and learns from its own pairs.
+One *step* is one run of the iteration. A pair perturbs one `Block` of the weights, and each block learns from its own
+pairs.
 """
 
 import concurrent.futures
@@ -20,7 +21,7 @@ from agents.learning.learner import WEIGHTS_PREFIX, Learner, LearnerSettings, un
 from agents.message_passing.fused.run import can_be_fused
 from agents.policies.unfolded.rule import LearnedRule
 from agents.policies.unfolded.tasks import Task, Trial
-from agents.policies.unfolded.weights import CONTROLS, RUN_KINDS, SCHEDULE_ARRAYS, SHAPES, initial_weights
+from agents.policies.unfolded.weights import CONTROLS, NETWORKS, SCHEDULE, SHAPES, initial_weights
 from agents.runs.aliases import Arrays
 from sim_env.numerics.arrays import RealArray
 from sim_env.numerics.blas import SmallMatrices
@@ -56,6 +57,8 @@ _KNOT_SPREADS = np.array([_CONTROL_SPREADS[name] for name in CONTROLS])
 SPREADS: dict[str, RealArray | float] = {
     "knots": 0.7 * _KNOT_SPREADS,
     "laws": 0.3 * _KNOT_SPREADS,
+    "network_knots": 0.7 * _KNOT_SPREADS,
+    "network_laws": 0.3 * _KNOT_SPREADS,
     "row_hidden": 0.13,
     "row_output": 0.055,
     "atom_hidden": 0.13,
@@ -63,35 +66,38 @@ SPREADS: dict[str, RealArray | float] = {
 }
 """σ of each array of weights."""
 _DIRECTION_PREFIX = "direction/"
-"""Among a learner's arrays, those that hold the last direction of each kind of run start with this."""
+"""Among a learner's arrays, those that hold the last direction of each array of weights start with this."""
 _TINY = 1e-12
 """Added to a divisor that may be zero."""
 
 
-def as_vector(weights: Arrays, kind: str) -> RealArray:
-    """The set of weights for one kind of run, in a row."""
-    return np.concatenate([weights[f"{kind}/{name}"].ravel() for name in SHAPES])
+class Block(NamedTuple):
+    """The weights that are perturbed together: one part of the set for one kind of run."""
+
+    kind: str
+    """One of the `RUN_KINDS`."""
+    part: tuple[str, ...]
+    """`SCHEDULE` or `NETWORKS`."""
+
+    @property
+    def size(self) -> int:
+        """The number of its weights."""
+        return sum(math.prod(SHAPES[name]) for name in self.part)
+
+    def offsets(self, z: RealArray) -> Arrays:
+        """`σ z` for each of its arrays by name, from z of shape (size,)."""
+        offsets = {}
+        start = 0
+        for name in self.part:
+            end = start + math.prod(SHAPES[name])
+            offsets[f"{self.kind}/{name}"] = SPREADS[name] * z[start:end].reshape(SHAPES[name])
+            start = end
+        return offsets
 
 
-def as_arrays(vector: RealArray, kind: str) -> Arrays:
-    """The inverse of `as_vector`. The arrays are float32."""
-    single = vector.astype(np.float32)
-    arrays = {}
-    start = 0
-    for name, shape in SHAPES.items():
-        end = start + math.prod(shape)
-        arrays[f"{kind}/{name}"] = single[start:end].reshape(shape)
-        start = end
-    return arrays
-
-
-def spreads(trains_networks: bool) -> RealArray:
-    """σ of each entry of `as_vector`. It is 0 for the weights that stay as they are."""
-    parts = []
-    for name, shape in SHAPES.items():
-        is_trained = trains_networks or name in SCHEDULE_ARRAYS
-        parts.append(np.broadcast_to(SPREADS[name] * is_trained, shape).ravel())
-    return np.concatenate(parts)
+def moved(weights: Arrays, offsets: Arrays, factor: float) -> Arrays:
+    """All weights, with a factor times its offset added to each array that has one. They stay float32."""
+    return weights | {name: (weights[name] + factor * offset).astype(np.float32) for name, offset in offsets.items()}
 
 
 def ascent_direction(perturbations: RealArray, differences: RealArray) -> RealArray:
@@ -112,8 +118,10 @@ class _Pair(NamedTuple):
 
     trial: Trial
     """What both share."""
+    block: Block
+    """The weights in which they differ."""
     perturbation: RealArray
-    """z, shape (weights,)."""
+    """z, shape (the block's size,)."""
 
 
 class EvolutionLearner(Learner):
@@ -123,30 +131,23 @@ class EvolutionLearner(Learner):
 
     Args:
         settings: The stage's settings. The discount and the device have no meaning here.
-        trains_networks: False trains the schedule alone.
+        trains_networks: Whether runs in which the networks act train those. All other runs train the schedule.
     """
 
     def __init__(self, settings: LearnerSettings, trains_networks: bool) -> None:
         self._settings = settings
         self._rng = np.random.default_rng(settings.seed)
-        self._spreads = spreads(trains_networks)
-        self._take_weights(initial_weights(self._rng))
-        self._directions = {kind: np.zeros(len(self._spreads)) for kind in RUN_KINDS}
-
-    def _take_weights(self, weights: Arrays) -> None:
-        self._vectors = {kind: as_vector(weights, kind).astype(float) for kind in RUN_KINDS}
+        self._trains_networks = trains_networks
+        self._weights = initial_weights(self._rng)
+        self._directions: Arrays = {name: np.zeros(values.shape) for name, values in self._weights.items()}
 
     def restore(self, arrays: Arrays) -> None:
-        if arrays:
-            self._take_weights(under_prefix(WEIGHTS_PREFIX, arrays))
+        self._weights |= under_prefix(WEIGHTS_PREFIX, arrays)
         self._directions |= under_prefix(_DIRECTION_PREFIX, arrays)
 
     def arrays(self) -> Arrays:
-        weights: Arrays = {}
-        for kind, vector in self._vectors.items():
-            weights |= as_arrays(vector, kind)
-        directions = {kind: direction.copy() for kind, direction in self._directions.items()}
-        return with_prefix(WEIGHTS_PREFIX, weights) | with_prefix(_DIRECTION_PREFIX, directions)
+        arrays = with_prefix(WEIGHTS_PREFIX, self._weights) | with_prefix(_DIRECTION_PREFIX, self._directions)
+        return {name: values.copy() for name, values in arrays.items()}
 
     def learn(self, steps: int) -> int:
         steps_per_pair = 2 * RUNS_PER_TRIAL
@@ -171,26 +172,29 @@ class EvolutionLearner(Learner):
         return [Task.draw(scenarios[turn], self._settings.drops, self._rng) for turn in turns.tolist()]
 
     def _draw_pair(self, tasks: Sequence[Task]) -> _Pair:
+        """A pair on one of the tasks."""
         task = tasks[int(self._rng.integers(len(tasks)))]
-        return _Pair(Trial.draw(task, self._rng, RUNS_PER_TRIAL), self._rng.standard_normal(len(self._spreads)))
+        block = Block(task.kind, NETWORKS if self._trains_networks and can_be_fused(task.problem) else SCHEDULE)
+        return _Pair(Trial.draw(task, self._rng, RUNS_PER_TRIAL), block, self._rng.standard_normal(block.size))
 
     def _difference(self, pair: _Pair) -> float:
         """The reward at `w + σ z`, less that at `w - σ z`."""
-        kind = pair.trial.task.kind
-        offset = self._spreads * pair.perturbation
+        offsets = pair.block.offsets(pair.perturbation)
         with SmallMatrices(0):  # again, since a limit on BLAS can belong to the thread that set it
-            ahead = pair.trial.reward(LearnedRule(as_arrays(self._vectors[kind] + offset, kind)))
-            behind = pair.trial.reward(LearnedRule(as_arrays(self._vectors[kind] - offset, kind)))
+            ahead = pair.trial.reward(LearnedRule(moved(self._weights, offsets, 1)))
+            behind = pair.trial.reward(LearnedRule(moved(self._weights, offsets, -1)))
         return ahead - behind
 
     def _move(self, generation: Sequence[_Pair], differences: RealArray) -> None:
-        """Move each kind's weights by its own pairs. A kind with few pairs knows less, and takes a smaller step."""
-        kinds = np.array([pair.trial.task.kind for pair in generation])
-        perturbations = np.array([pair.perturbation for pair in generation])
+        """Move each block by its own pairs. A block with few pairs knows less, and takes a smaller step."""
         step = STEP_PER_LEARNING_RATE * self._settings.learning_rate
-        for kind in RUN_KINDS:
-            is_own = kinds == kind
-            if is_own.any():
-                estimate = ascent_direction(perturbations[is_own], differences[is_own]) * math.sqrt(is_own.mean())
-                self._directions[kind] = MOMENTUM * self._directions[kind] + (1 - MOMENTUM) * estimate
-                self._vectors[kind] += step * self._spreads * self._directions[kind]
+        for block in dict.fromkeys(pair.block for pair in generation):
+            own = [index for index, pair in enumerate(generation) if pair.block == block]
+            perturbations = np.array([generation[index].perturbation for index in own])
+            estimate = ascent_direction(perturbations, differences[own]) * math.sqrt(len(own) / len(generation))
+            directions = {
+                name: MOMENTUM * self._directions[name] + (1 - MOMENTUM) * offset
+                for name, offset in block.offsets(estimate).items()
+            }
+            self._directions |= directions
+            self._weights = moved(self._weights, directions, step)

@@ -16,7 +16,7 @@ objective, or a stand-in for it, at fixed powers. The *fair* objectives are prop
 | `rows.py`, `scattering.py` | the receivers' channels as rows, and the power that phase errors scatter |
 | `timetable.py` | what each iteration of a run of the diagonal variant does, as an array |
 | `fused/` | the diagonal variant as one compiled loop, for the paper's system on a small stack |
-| `corrections.py`, `corrected.py` | the two networks of the policy `unfolded`, and the diagonal variant with them |
+| `momentum.py` | the diagonal variant with the further controls of the policy `unfolded` |
 
 The diagonal variant is made of pieces. `pieces.py` has their interfaces, and `assembly.py` chooses them for a problem.
 

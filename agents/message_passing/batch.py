@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.message_passing import tuning
-from agents.message_passing.corrected import CorrectedIteration
-from agents.message_passing.corrections import Networks
 from agents.message_passing.diagonal import DiagonalIteration
+from agents.message_passing.fused.corrections import Networks
 from agents.message_passing.fused.run import FusedRuns, can_be_fused
 from agents.message_passing.iteration import SETTLED_VARIANCE
+from agents.message_passing.momentum import MomentumIteration
 from agents.message_passing.scheduling import Schedule
 from agents.message_passing.timetable import Timetable, timetable_of
 from sim_env.numerics.arrays import ComplexArray, Configuration, IntArray
@@ -53,7 +53,7 @@ class Rule:
     """What controls the iteration. This one follows the tuned schedule, and `unfolded` has a learned one."""
 
     def networks(self, batch: Batch) -> Networks | None:
-        """The networks that correct steps 4 and 6 in a batch, or None for the plain steps."""
+        """The networks that correct steps 4 and 6 of a fused batch. None asks for the plain steps, in either form."""
         return None
 
     def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
@@ -78,7 +78,7 @@ def _started(
         return FusedRuns(problem, utilities, means, row_tolerance, networks)
     if networks is None:
         return DiagonalIteration(problem, utilities, means, row_tolerance)
-    return CorrectedIteration(problem, utilities, means, row_tolerance, networks)
+    return MomentumIteration(problem, utilities, means, row_tolerance)
 
 
 def run_batch(

@@ -8,11 +8,11 @@ import numpy as np
 from agents.message_passing import diagonal_kernels
 from agents.message_passing.distributions import TINY
 from agents.message_passing.iteration import Iteration
-from agents.message_passing.pieces import Feed, RowCoefficients, RowCorrection, Subcarriers, Weights
+from agents.message_passing.pieces import Feed, Subcarriers, Weights
 from agents.message_passing.rows import padded_rows, strong_rows
 from agents.message_passing.scattering import Scattering
 from agents.message_passing.scheduling import Controls
-from sim_env.numerics.arrays import RealArray, squared
+from sim_env.numerics.arrays import RealArray
 from sim_env.physics.passes import real_form
 
 
@@ -110,20 +110,6 @@ class OneSubcarrier(Subcarriers):
             self._duals,
             self.returning,
         )
-
-    def update_corrected_duals(self, iteration: Iteration, correct: RowCorrection) -> None:
-        y = (iteration.arriving[-1].view(np.float32) @ self.to_rows).view(np.complex64)
-        energies = squared(y).reshape(*self._signal_weights.shape, -1).sum(axis=-1)  # (B, S, R)
-        is_signal = self._signal_weights != 0
-        signal = (energies * is_signal).sum(axis=1, keepdims=True)[..., self.row_owner]
-        interference = (energies * ~is_signal).sum(axis=1, keepdims=True)[..., self.row_owner]
-        plain = RowCoefficients(y, self._duals, self.dual_factors[0], self.dual_factors[1], signal, interference)
-        on_response, on_dual, factor = correct(plain)
-
-        self._duals = on_response * y + on_dual * self._duals
-        signal_weights = factor * (self._signal_weights / (energies + TINY))[..., self.row_owner]
-        sent_back = np.conjugate(signal_weights * y - self._duals, order="C")
-        np.matmul(sent_back.view(np.float32), self._from_rows, self.returning[-2].view(np.float32))
 
     def backward(self, iteration: Iteration) -> None:
         self._stack.backward_into(iteration.phasors, self.returning)

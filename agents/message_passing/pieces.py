@@ -30,27 +30,6 @@ class Weights(NamedTuple):
     """τ, in the same shape."""
 
 
-class RowCoefficients(NamedTuple):
-    """What `corrections.row_corrections` reads of each stream at each row. All broadcast to (B, S, rows)."""
-
-    response: ComplexArray
-    """The stream's amplitude y."""
-    dual: ComplexArray
-    """Its dual s."""
-    on_response: RealArray
-    """The plain step's factor on y."""
-    on_dual: RealArray
-    """Its factor on s."""
-    signal: RealArray
-    """The power at the row's receiver of the streams that count as signal there."""
-    interference: RealArray
-    """That of all other streams."""
-
-
-RowCorrection = Callable[[RowCoefficients], RealArray]
-"""`corrections.row_corrections` with its other arguments given. Its three results have the shape (3, B, S, rows)."""
-
-
 class Subcarriers(abc.ABC):
     """The passes through the stack, and the parts of steps 2 to 5 that depend on the number of frequencies.
 
@@ -96,10 +75,6 @@ class Subcarriers(abc.ABC):
     @abc.abstractmethod
     def update_duals(self, iteration: Iteration) -> None:
         """Step 4: update s, and form the waves that the receivers send back."""
-
-    def update_corrected_duals(self, iteration: Iteration, correct: RowCorrection) -> None:
-        """`update_duals`, with each row's factors corrected. By default they are not, as where matrices couple rows."""
-        self.update_duals(iteration)
 
     @abc.abstractmethod
     def backward(self, iteration: Iteration) -> None:

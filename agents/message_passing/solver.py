@@ -39,6 +39,8 @@ class Budget(NamedTuple):
     """The annealing sweeps of the finish, if all users or only one are served."""
     group_sweeps: int = 1800
     """The most sweeps of the finish for a group."""
+    least_group_sweeps: int = 0
+    """A group gets no finish if the effort leaves it fewer than this. Setting the finish up would cost too much."""
     sweep_cost: int = 4 * 49**2
     """A sweep costs L N². Beyond this cost, the number of sweeps falls in proportion."""
     heat: float = 0.4
@@ -157,7 +159,7 @@ class MessagePassing(Solver):
             annealer.serve_everyone(codes, sweeps, self.budget.heat)
         elif len(served) == 1:
             annealer.serve_group(served, codes, sweeps)
-        else:
+        elif sweep_factor * self.budget.group_sweeps >= self.budget.least_group_sweeps:
             # The stiffness says how much the turn of one atom costs. It is highest beside deep nulls, where
             # single-atom moves gain little. The lower it is, the more they gain, and the more sweeps they get.
             stiffness = annealer.temperature_scale_for(served, codes)

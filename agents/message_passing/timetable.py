@@ -20,8 +20,8 @@ EARLIEST_STOP = 0.5
 class Entry(NamedTuple):
     """What one iteration does. The first nine fields are the `Controls` of the same names.
 
-    The last four are used only where networks correct the iteration, as `corrections.py` describes. Without networks,
-    the controls may change only where an iteration refreshes, and the sharpness must be 1.
+    The last four are for a learned rule, and the plain steps need them as `timetable_of` leaves them. For the plain
+    steps, the controls may also change only where an iteration refreshes.
     """
 
     signal_weight: float

@@ -8,6 +8,7 @@ times as fast, since a run stays in the processor's first cache, and never retur
 | `run.py` | `FusedRuns`, which sets runs up, and `can_be_fused`, which says for which problems |
 | `arrays.py` | the arrays of a run |
 | `steps.py` | the loop, with the seven steps of `iteration.py` |
+| `corrections.py` | the two networks that the policy `unfolded` puts into that loop |
 | `layout.py` | where each atom sits in an array, so that the mirror symmetry of W saves three quarters of the work |
 | `passes.py` | the passes through the stack in that layout |
 """

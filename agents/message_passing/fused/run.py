@@ -9,9 +9,9 @@ import numpy as np
 from agents.message_passing import iteration
 from agents.message_passing.assembly import PAPERS_PIECES, pieces_for
 from agents.message_passing.closed_form import adapted_utilities, weights_and_powers
-from agents.message_passing.corrections import Networks
 from agents.message_passing.distributions import LEAST_VARIANCE, TINY
 from agents.message_passing.fused.arrays import AtomState, RowState, System, Waves, each_run
+from agents.message_passing.fused.corrections import Networks
 from agents.message_passing.fused.layout import Layout, layer_cost, layout_of
 from agents.message_passing.fused.steps import advance
 from agents.message_passing.rows import strong_rows

@@ -5,9 +5,9 @@ Where `networks` is None, the compiler leaves out all that concerns them.
 
 import math
 
-from agents.message_passing.corrections import Networks, corrected_fields, row_corrections
 from agents.message_passing.distributions import LEAST_VARIANCE, LOWEST_LOGIT, MAX_FIELD, SQUARINGS, TINY
 from agents.message_passing.fused.arrays import AtomState, RowState, System, Waves
+from agents.message_passing.fused.corrections import Networks, corrected_fields, row_corrections
 from agents.message_passing.fused.passes import BACKWARDS, FORWARDS, WHOLE_VECTOR, product, send
 from agents.message_passing.iteration import SETTLED_VARIANCE
 from agents.message_passing.timetable import Entry, Timetable

@@ -2,7 +2,7 @@
 
 The field calls this deep unfolding. A run of a fixed number of iterations is taken as one function, from random beliefs
 to codes. All that controls it is trained so that those codes score well. `agents/message_passing/iteration.py` explains
-the iteration, and `agents/message_passing/corrections.py` the two networks inside it.
+the iteration, and `fused/corrections.py` beside it the two networks.
 
 | file | what it holds |
 |---|---|

@@ -27,8 +27,17 @@ class UnfoldedPolicy(MessagePassing):
         mode: What to do at each step when users move, as for every `Solver`.
     """
 
-    budget = Budget(iterations=1200, long_iterations=3000, fair_length=300, sweeps=100, group_sweeps=400)
-    plan = SearchPlan(screening_length=64, refinement_length=192, longest_run=320)
+    budget = Budget(
+        iterations=1600, long_iterations=4400, fair_length=300, sweeps=100, group_sweeps=400, least_group_sweeps=200
+    )
+    plan = SearchPlan(
+        screening_length=64,
+        screening_share=0.3,
+        min_screening_runs=6,
+        refinement_length=150,
+        length_power=0.3,
+        longest_run=320,
+    )
 
     def __init__(
         self, weights: Arrays, about: JsonObject, seed: int | None = None, effort: float = 1.0, mode: str = "afresh"

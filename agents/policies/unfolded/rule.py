@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from agents.message_passing.batch import ROW_TOLERANCE, Batch, Rule
-from agents.message_passing.corrections import Networks
+from agents.message_passing.fused.corrections import Networks
+from agents.message_passing.fused.run import can_be_fused
 from agents.message_passing.rows import strong_rank
 from agents.message_passing.scheduling import Schedule
 from agents.message_passing.timetable import Timetable, timetable_of
@@ -72,7 +73,7 @@ class LearnedRule(Rule):
     """The tuned schedule with learned corrections, and the two networks. `Rule` describes each method.
 
     Args:
-        weights: The arrays that `weights.py` describes. Only those for the kinds of run that occur are read.
+        weights: The arrays that `weights.py` describes.
     """
 
     def __init__(self, weights: Arrays) -> None:
@@ -90,9 +91,13 @@ class LearnedRule(Rule):
         progress, basis = _progress_and_basis(batch.iterations)
         timetable = timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)
 
-        shift, slope = traits_of(batch) @ self._array(batch, "laws").swapaxes(0, 1)
-        knots = self._array(batch, "knots") + shift + _KNOT_SLOPES * slope
-        corrections = (basis @ knots).T
+        knots = self._array(batch, "knots")
+        laws = self._array(batch, "laws")
+        if can_be_fused(batch.problem):
+            knots = knots + self._array(batch, "network_knots")
+            laws = laws + self._array(batch, "network_laws")
+        shift, slope = traits_of(batch) @ laws.swapaxes(0, 1)
+        corrections = (basis @ (knots + shift + _KNOT_SLOPES * slope)).T
         for name, factors in zip(FACTORS, np.exp(corrections[: len(FACTORS)]), strict=True):
             timetable[name] *= factors
         for name, terms in zip(TERMS, corrections[len(FACTORS) :], strict=True):

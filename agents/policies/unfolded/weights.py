@@ -2,21 +2,23 @@
 
 There is a separate set for each of the `RUN_KINDS`. An array's name is its kind of run, a slash, and one of these:
 
-| array | shape | what it holds |
+| part | array | what it holds |
 |---|---|---|
-| `knots` | (`KNOTS`, controls) | corrections to the tuned schedule at evenly spaced moments of a run |
-| `laws` | (traits, 2, controls) | further corrections for each of the `Traits`: a shift, and a slope over the run |
-| `row_hidden`, `row_output`, `atom_hidden`, `atom_output` | see `Networks` | the two networks |
+| the schedule | `knots` | corrections to the tuned schedule's `CONTROLS`, at evenly spaced moments of a run |
+| | `laws` | further corrections for each of the `Traits`: a shift, and a slope over the run |
+| the networks | `row_hidden`, `row_output`, `atom_hidden`, `atom_output` | the two `Networks` |
+| | `network_knots`, `network_laws` | what is added to the schedule where those act |
 
-The first two are called the schedule. They and the networks' output weights start at zero, so an untrained policy
-follows the tuned schedule and its laws.
+The schedule acts in every run. The networks act in fused runs only, since what they learn there does not carry over to
+a band or to a large stack. All but the hidden layers start at zero, so an untrained policy follows the tuned schedule
+and its laws.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.message_passing import corrections
+from agents.message_passing.fused import corrections
 from agents.runs.aliases import Arrays
 from sim_env.numerics.lanes_lowering import HIDDEN_UNITS
 
@@ -37,8 +39,10 @@ CONTROLS = FACTORS + TERMS
 """All fields that are corrected, in the order of the arrays' last axis."""
 KNOTS = 7
 """The moments of a run at which corrections are stored. Between them they are interpolated linearly."""
-SCHEDULE_ARRAYS = ("knots", "laws")
-"""The arrays that make up the schedule."""
+SCHEDULE = ("knots", "laws")
+"""The arrays of the part that acts in every run."""
+NETWORKS = ("network_knots", "network_laws", *corrections.Networks._fields)
+"""The arrays of the part that acts in fused runs."""
 _HIDDEN_SPREAD = 0.4
 """The standard deviation of the hidden layers' first weights."""
 
@@ -67,6 +71,8 @@ class Traits(NamedTuple):
 SHAPES = {
     "knots": (KNOTS, len(CONTROLS)),
     "laws": (len(Traits._fields), 2, len(CONTROLS)),
+    "network_knots": (KNOTS, len(CONTROLS)),
+    "network_laws": (len(Traits._fields), 2, len(CONTROLS)),
     "row_hidden": (corrections.ROW_INPUTS + 1, HIDDEN_UNITS),
     "row_output": (HIDDEN_UNITS, corrections.ROW_OUTPUTS),
     "atom_hidden": (corrections.ATOM_INPUTS + 1, HIDDEN_UNITS),

@@ -71,6 +71,15 @@ def test_more_effort_makes_more_runs_and_never_longer_ones_than_it_knows(small, 
     assert runs @ lengths == pytest.approx(20 * UnfoldedPolicy.budget.iterations, rel=0.1)
 
 
+def test_where_the_networks_do_not_act_it_is_its_schedule_control(small):
+    problem = Problem.draw(small.replace(precoder="digital"), 0)
+    full, control, untrained = (
+        agents.make(name, 0, effort=0.02).solve(problem).history
+        for name in ("unfolded", "unfolded-schedule", "unfolded-untrained")
+    )
+    assert list(full) == list(control) != list(untrained)
+
+
 def test_it_acts_in_an_env():
     env = gym.make("SIM-Downlink-Sector-v0")
     observation, _ = env.reset(seed=0)
@@ -130,18 +139,17 @@ def test_a_resumed_run_equals_an_unbroken_one_and_opens_as_an_agent(small, tmp_p
 @pytest.mark.parametrize(
     ("settings", "changed"),
     [
-        ({"objective": "max-min"}, "everyone"),
-        ({"channel": "isotropic"}, "lone"),
-        ({"objective": "secrecy"}, "group"),
-        ({"precoder": "digital"}, "group"),
-        ({"speed_mps": 1, "episode_steps": 2, "atoms": 49, "layers": 4}, "group"),
+        ({"objective": "max-min"}, "everyone/network_knots"),
+        ({"channel": "isotropic"}, "lone/network_knots"),
+        ({"objective": "secrecy"}, "group/knots"),
+        ({"precoder": "digital"}, "group/knots"),
+        ({"speed_mps": 1, "episode_steps": 2, "atoms": 49, "layers": 4}, "group/network_knots"),
     ],
 )
 def test_it_trains_on_any_scenario_from_the_shipped_weights(small, tmp_path, settings, changed):
     training = agents.Training(policy="unfolded", steps=16)
     agents.train(small.replace(**settings), tmp_path, training, start="unfolded")
-    name = f"{changed}/knots"
-    difference = abs(agents.make(tmp_path).weights[name] - agents.make("unfolded").weights[name])
+    difference = abs(agents.make(tmp_path).weights[changed] - agents.make("unfolded").weights[changed])
     assert 0 < difference.max() < 0.3
 
 

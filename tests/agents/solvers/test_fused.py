@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from agents.message_passing.assembly import utility_for_group
-from agents.message_passing.corrected import CorrectedIteration
-from agents.message_passing.corrections import Networks
 from agents.message_passing.diagonal import DiagonalIteration
+from agents.message_passing.fused.corrections import Networks, corrected_fields, row_corrections
 from agents.message_passing.fused.layout import QUADRANTS, layout_of
 from agents.message_passing.fused.run import FusedRuns, can_be_fused
+from agents.message_passing.momentum import MomentumIteration
 from agents.message_passing.timetable import timetable_of
 from agents.message_passing.tuning import SCHEDULES
 from agents.policies.unfolded.weights import SHAPES
@@ -20,6 +20,32 @@ NETWORKS = Networks._make(
     RNG.normal(0, 0.4 if "hidden" in name else 0.1, SHAPES[name]).astype(np.float32) for name in Networks._fields
 )
 SILENT_NETWORKS = NETWORKS._replace(row_output=0 * NETWORKS.row_output, atom_output=0 * NETWORKS.atom_output)
+
+
+class WithNetworks(MomentumIteration):
+    """Steps 4 and 6 with the networks, in NumPy on the general form's arrays."""
+
+    def update_duals(self, controls):
+        carrier, owner = self.subcarriers, self.subcarriers.row_owner
+        y = (self.arriving[-1].view(np.float32) @ carrier.to_rows).view(np.complex64)
+        energies = carrier.energies(self)
+        signal = energies.diagonal(0, 1, 2)[:, None]
+        received = signal[..., owner], (energies.sum(axis=1, keepdims=True) - signal)[..., owner]
+        self.shared = NETWORKS, self._entry, self.variance.mean(axis=(1, 2), keepdims=True)
+        on_y, on_s, factor = row_corrections(*self.shared, y, carrier._duals, *carrier.dual_factors, *received)
+        carrier._duals = on_y * y + on_s * carrier._duals
+        sent_back = (factor * (carrier._signal_weights / signal)[..., owner] * y - carrier._duals).conj()
+        carrier.returning[-2] = sent_back @ carrier._row_paths[-2]
+
+    def update_fields(self, controls):
+        layers = self.problem.stack.layers
+        sums = (self.arriving[:-1] * self.subcarriers.returning[:-1]).sum(axis=2).swapaxes(0, 1)
+        message = self.layer_scales[..., None] * sums.conj() + self.prior
+        depth = np.linspace(-1, 1, layers)[:, None] * (layers > 1)
+        real, imag, P = self.fields.reshape(3, *self.mean.shape)
+        beliefs = self.curvature, self.mean, self.variance, real + 1j * imag, P, getattr(self, "drift", 0 * message)
+        H, P[:], self.drift = corrected_fields(*self.shared, depth, message, *beliefs)
+        real[:], imag[:] = H.real, H.imag
 
 
 def arguments(problem, groups=([0, 1, 3], [1, 2, 3])):
@@ -58,20 +84,21 @@ def require_same_runs(first, second, timetable, adapts=False):
         ({"objective": "max-min"}, QUADRANTS),
     ],
 )
-@pytest.mark.parametrize("networks", [None, NETWORKS], ids=["plain", "corrected"])
-def test_the_fused_form_equals_the_general_one(settings, blocks, networks):
+@pytest.mark.parametrize(
+    ("networks", "general"),
+    [(None, DiagonalIteration), (SILENT_NETWORKS, MomentumIteration), (NETWORKS, WithNetworks)],
+    ids=["plain", "momentum", "networks"],
+)
+def test_the_fused_form_equals_the_general_one(settings, blocks, networks, general):
     problem = Problem.draw(SECTOR.replace(**settings), 0)
     assert can_be_fused(problem) and layout_of(problem.stack).gaps.shape[2] == blocks
     is_fair = "objective" in settings
     given = arguments(problem, [range(4)]) if is_fair else arguments(problem)
     timetable = four_iterations()
-    if networks is None:
-        general = DiagonalIteration(*given)
-    else:
-        general = CorrectedIteration(*given, networks)
+    if networks is not None:
         timetable["momentum"], timetable["sharpness"], timetable["atom_onsager"] = 0.2, 0.8, 0.7
         timetable["reinforcement"] += [0, 0.1, 0, 0.2]
-    require_same_runs(FusedRuns(*given, networks), general, timetable, adapts=is_fair)
+    require_same_runs(FusedRuns(*given, networks), general(*given), timetable, adapts=is_fair)
 
 
 def test_the_fused_form_serves_a_single_user():
@@ -83,11 +110,11 @@ def test_the_fused_form_serves_a_single_user():
     "settings",
     [{"precoder": "digital"}, {"objective": "secrecy"}, {"bandwidth": 0.1, "subcarriers": 3}, {"phase_error_deg": 5}],
 )
-def test_networks_without_output_leave_every_other_system_its_plain_iteration(small, settings):
+def test_an_untrained_timetable_leaves_every_other_system_its_plain_iteration(small, settings):
     problem = Problem.draw(small.replace(power_dbm=15, **settings), 0)
     assert not can_be_fused(problem)
     given = arguments(problem, [[0, 1], [1, 2]])
-    require_same_runs(CorrectedIteration(*given, SILENT_NETWORKS), DiagonalIteration(*given), four_iterations())
+    require_same_runs(MomentumIteration(*given), DiagonalIteration(*given), four_iterations())
 
 
 def test_a_fused_run_stops_once_it_has_settled():
