@@ -28,7 +28,7 @@ class UnfoldedPolicy(MessagePassing):
     """
 
     budget = Budget(
-        iterations=1600, long_iterations=4400, fair_length=300, sweeps=100, group_sweeps=400, least_group_sweeps=200
+        iterations=1600, long_iterations=5600, fair_length=300, sweeps=100, group_sweeps=400, least_group_sweeps=200
     )
     plan = SearchPlan(
         screening_length=64,
