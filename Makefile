@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench install
 
-demo: install  ## Train a policy from the paper's optimiser, then compare the shipped agents
+demo: install  ## Train a policy from the paper's optimiser, and then the unfolded policy
 	$(BIN)/python examples/demo.py
 
 test: install
@@ -15,7 +15,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install  ## About 40 minutes. Run nothing beside it
+bench: install  ## About 45 minutes. Run nothing beside it
 	$(BIN)/python -m benchmarks.speed
 
 install: $(VENV)/installed

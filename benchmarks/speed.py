@@ -23,9 +23,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import agents
+from agents.message_passing.fused.run import can_be_fused
 from benchmarks.common import Settings, mean_seconds
 from benchmarks.plain import PlainSystem, SumRateFormula
-from benchmarks.releases import release_solver, release_steps
+from benchmarks.releases import release_first_solve, release_front, release_solver, release_steps
 from sim_env import PhysicsWarning, Problem, Scenario
 from sim_env.envs.atom_env import ATOM_ENV_ID
 from sim_env.numerics.compiler import Stopwatch
@@ -279,10 +280,9 @@ def growth() -> None:
         stopwatch = Stopwatch()
         with stopwatch.running():
             rate = agents.make("message-passing", seed=0).solve(problem).sum_rate
-        print(
-            f"growth, {side**2} atoms: {rate:.1f} bit/s/Hz in {stopwatch.seconds:.3g} s, of which the passes take "
-            f"{sum(pass_seconds) / stopwatch.seconds:.0%}"
-        )
+        share = f"the passes take {sum(pass_seconds) / stopwatch.seconds:.0%}"
+        remark = "the passes are inside the fused loop" if can_be_fused(problem) else share
+        print(f"growth, {side**2} atoms: {rate:.1f} bit/s/Hz in {stopwatch.seconds:.3g} s; {remark}")
 
 
 def threads() -> None:
@@ -428,6 +428,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "threads": threads,
     "release_solver": release_solver,
     "release_steps": release_steps,
+    "release_first_solve": release_first_solve,
+    "release_front": release_front,
     "sdr": sdr,
     "scaling": scaling,
     "products": products,

@@ -6,8 +6,8 @@ tried in mirrored pairs, `w + σ z` and `w - σ z`. Both halves of a pair run on
 weights then move along the sum of the perturbations, each weighted by the difference between its two results. Those
 differences are squashed, since a few runs diverge and would outweigh all the others.
 
-One *step* is one run of the iteration. A pair perturbs one `Block` of the weights, and each block learns from its own
-pairs.
+What `Learner` and `--steps` count is runs of the iteration. A pair perturbs one `Block` of the weights, and each block
+learns from its own pairs.
 """
 
 import concurrent.futures
@@ -114,7 +114,7 @@ def ascent_direction(perturbations: RealArray, differences: RealArray) -> RealAr
 
 
 class _Pair(NamedTuple):
-    """A mirrored pair of runs."""
+    """A mirrored pair: the same runs under two sets of weights."""
 
     trial: Trial
     """What both share."""
@@ -151,7 +151,7 @@ class EvolutionLearner(Learner):
 
     def learn(self, steps: int) -> int:
         steps_per_pair = 2 * RUNS_PER_TRIAL
-        pairs = min(PAIRS, math.ceil(steps / steps_per_pair))
+        pairs = min(PAIRS, max(1, math.ceil(steps / steps_per_pair)))
         generations = math.ceil(steps / (steps_per_pair * pairs))
         with SmallMatrices(0):
             tasks = self._draw_tasks(steps)

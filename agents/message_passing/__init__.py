@@ -15,7 +15,7 @@ objective, or a stand-in for it, at fixed powers. The *fair* objectives are prop
 | `distributions.py`, `full_kernels.py`, `diagonal_kernels.py` | the compiled loops of both, and of each variant |
 | `rows.py`, `scattering.py` | the receivers' channels as rows, and the power that phase errors scatter |
 | `timetable.py` | what each iteration of a run of the diagonal variant does, as an array |
-| `fused/` | the diagonal variant as one compiled loop, for the paper's system on a small stack |
+| `fused/` | the diagonal variant as one compiled loop, for small stacks without a precoder, a band or phase errors |
 | `momentum.py` | the diagonal variant with the further controls of the policy `unfolded` |
 
 The diagonal variant is made of pieces. `pieces.py` has their interfaces, and `assembly.py` chooses them for a problem.

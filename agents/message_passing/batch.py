@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     groups: IntArray
     """The users whom each run serves, shape (B, S)."""
     steps: tuning.Law
-    """How far the system is from the default one."""
+    """How far the system is from the default one, as `tuning.steps_from_default` counts it."""
     iterations: int
     """The length of the runs."""
     switch_cost: float
@@ -53,14 +53,18 @@ class Rule:
     """What controls the iteration. This one follows the tuned schedule, and `unfolded` has a learned one."""
 
     def networks(self, batch: Batch) -> Networks | None:
-        """The networks that correct steps 4 and 6 of a fused batch. None asks for the plain steps, in either form."""
+        """The networks that correct steps 4 and 6 of a batch, or None for the plain steps.
+
+        A rule with networks gets the last four fields of its timetable followed too. Where the problem cannot be fused,
+        those fields are all that it gets, and the networks are left out.
+        """
         return None
 
     def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
-        """The timetable of a batch, from the tuned schedule for its system. The controls hold between refreshes."""
+        """The timetable of a batch, from the tuned schedule for its system."""
         iterations = batch.iterations
         interval = min(max(MIN_REFRESH_INTERVAL, iterations // REFRESHES), MAX_REFRESH_INTERVAL)
-        last_refreshes = np.arange(iterations) // interval * interval
+        last_refreshes = np.arange(iterations) // interval * interval  # the controls hold from one to the next
         progress = np.minimum(last_refreshes / max(1, iterations - interval), 1.0)
         return timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)
 

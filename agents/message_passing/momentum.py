@@ -1,8 +1,8 @@
 """The diagonal variant with all that a learned schedule sets: a momentum, a sharpness, and the atoms' own η.
 
 It serves the unfolded policy on the problems that the fused form does not: large stacks, phase errors, a precoder, a
-band and custom objectives. It computes what `fused/corrections.py` does when its networks give no output.
-`iteration.py` defines the symbols and the steps.
+band and custom objectives. It computes what `fused/corrections.py` does when its networks give no output, except
+that it limits H to `MAX_FIELD` before the momentum is added. `iteration.py` defines the symbols and the steps.
 """
 
 from collections.abc import Sequence

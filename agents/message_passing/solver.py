@@ -35,6 +35,8 @@ class Budget(NamedTuple):
     """In a smaller stack the counts rise in inverse proportion, down to this share of the default's atoms."""
     fair_length: int = 900
     """The iterations of each run under a fair objective."""
+    fair_factor: float = 1.0
+    """The factor on the iterations of all runs together under a fair objective."""
     sweeps: int = 400
     """The annealing sweeps of the finish, if all users or only one are served."""
     group_sweeps: int = 1800
@@ -106,7 +108,7 @@ class MessagePassing(Solver):
         if problem.objective.selects_users:
             search_groups(record, rng, iterations, self.plan, self.rule)
         else:
-            self._serve_everyone(record, rng, iterations)
+            self._serve_everyone(record, rng, round(self.budget.fair_factor * iterations))
 
         if anneals:
             self._anneal(record, rng)

@@ -25,14 +25,23 @@ class Entry(NamedTuple):
     """
 
     signal_weight: float
+    """α. It is read at a refresh only."""
     precision: float
+    """β. It is read at a refresh only."""
     reinforcement: float
+    """ρ."""
     onsager: float
+    """η. Step 4 uses its value at the last refresh."""
     damping: float
+    """d. It is read at a refresh only."""
     field_step: float
+    """λ."""
     interference_share: float
+    """κ. It is read at a refresh only."""
     scattering_weight: float
+    """The weight of the power that phase errors scatter. It is read at a refresh only."""
     anchor: float
+    """The size of the field that draws each atom to its starting code."""
 
     progress: float
     """The share of the run that is done, from 0 to 1."""

@@ -1,7 +1,9 @@
-"""The fused form of the diagonal variant: a whole run in one compiled loop, for the paper's system on a small stack.
+"""The fused form of the diagonal variant: a whole run in one compiled loop.
 
-It computes what `diagonal.py` computes with the pieces of the paper's system, and tests hold it to that. It is several
-times as fast, since a run stays in the processor's first cache, and never returns to Python or calls BLAS.
+It serves small stacks on any channel, with a built-in objective, and without a precoder, a band or phase errors. There
+it makes the same iterations as `diagonal.py`, and tests hold it to that. Only the stop differs: each fused run ends
+when it has settled itself. It is several times as fast, since a run stays in the processor's cache, and never returns
+to Python or calls BLAS.
 
 | file | what it holds |
 |---|---|

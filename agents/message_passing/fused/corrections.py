@@ -2,10 +2,11 @@
 
 `iteration.py` defines the symbols. One network serves every row, and the other every atom. They read logarithms,
 ratios and squashed values, so one set of weights fits many sizes. If their output weights are zero, and the timetable
-has no momentum, both steps are the plain ones.
+is untrained, both steps are the plain ones.
 
 The functions are written in lanes (`sim_env/numerics/lanes.py`), and so treat 16 rows or atoms at a time. The offsets
-and factors on the networks' inputs bring those to about ±1. Stored weights were trained on exactly these values.
+and factors on the networks' inputs bring those to about ±1 in a run for a group. Stored weights were trained on exactly
+these values.
 """
 
 from typing import NamedTuple

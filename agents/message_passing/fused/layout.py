@@ -97,7 +97,7 @@ def _folded(stack: Stack) -> tuple[IntArray, ComplexArray]:
     return slots.ravel()[earliest], np.array([[blocks], [blocks]])
 
 
-def _unfolded(stack: Stack) -> tuple[IntArray, ComplexArray]:
+def _in_own_order(stack: Stack) -> tuple[IntArray, ComplexArray]:
     """The same with the atoms in their own order. The blocks have the shape (2, gaps, 1, N, N)."""
     forwards = stack.matrices(np.complex128, transposed=True)
     backwards = stack.matrices(np.complex128)
@@ -112,7 +112,7 @@ def _new_layout(stack: Stack) -> Layout:
     elif _folded_cost(stack) < _cost(1, stack.atoms):
         slot_of_atom, blocks = _folded(stack)
     else:
-        slot_of_atom, blocks = _unfolded(stack)
+        slot_of_atom, blocks = _in_own_order(stack)
     gaps = lanes.split(blocks)
     occupied = lanes.zeros(gaps.shape[2] * gaps.shape[-1])
     occupied[slot_of_atom] = 1

@@ -23,7 +23,7 @@ from sim_env.rates.utilities import RateUtility, Utility
 from sim_env.system.problem import Problem
 
 MAX_LAYER_COST = 30_000
-"""Above this `layer_cost`, BLAS or the FFT is faster. It admits 16 × 16 atoms in free space, or 144 with any W."""
+"""Above this `layer_cost`, BLAS or the FFT is faster. It admits 16 × 16 atoms in free space, or about 150 with any W."""
 
 
 def can_be_fused(problem: Problem) -> bool:
@@ -72,7 +72,7 @@ def _system(problem: Problem, layout: Layout, served: IntArray, row_tolerance: f
 
 
 class FusedRuns:
-    """A batch of runs in the fused form. It has the arguments and the methods of a `DiagonalIteration`.
+    """A batch of runs in the fused form. `batch.py` uses it as it uses a `DiagonalIteration`.
 
     The runs are set up together, and then go through a timetable one after the other. Each stops when it has settled.
 

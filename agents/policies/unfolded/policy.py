@@ -1,4 +1,7 @@
-"""The agent `unfolded`: the search and the finish of `message-passing`, with short runs of the learned iteration."""
+"""The agent `unfolded`: the solver `message-passing`, with short runs of the learned iteration in place of its own.
+
+Like that solver, it tries several groups of users, and ends with a local search from the best codes that it has met.
+"""
 
 from pathlib import Path
 
@@ -7,11 +10,33 @@ import numpy as np
 from agents.message_passing.multistart import SearchPlan
 from agents.message_passing.solver import Budget, MessagePassing
 from agents.policies.unfolded.rule import LearnedRule
-from agents.policies.unfolded.weights import initial_weights
+from agents.policies.unfolded.tasks import LONGEST_RUN
+from agents.policies.unfolded.weights import RUN_KINDS, SHAPES, initial_weights
 from agents.runs.aliases import Arrays, JsonObject
 from agents.runs.weights import UNFOLDED
 from sim_env.envs.episode import Episode
+from sim_env.errors import InputError
 from sim_env.files.tensors import digest, write_tensors
+
+BUDGET = Budget(
+    iterations=1600,
+    long_iterations=5600,
+    fair_length=1200,
+    fair_factor=1.5,
+    sweeps=100,
+    group_sweeps=400,
+    least_group_sweeps=200,
+)
+"""How the policy spends its time at an effort of 1. This and the plan were found on training drops."""
+PLAN = SearchPlan(
+    screening_length=64,
+    screening_share=0.3,
+    min_screening_runs=6,
+    refinement_length=150,
+    length_power=0.3,
+    longest_run=LONGEST_RUN,
+)
+"""How it searches over the groups of users. More effort makes more runs, and none longer than those of training."""
 
 
 class UnfoldedPolicy(MessagePassing):
@@ -25,24 +50,21 @@ class UnfoldedPolicy(MessagePassing):
         seed: The seed of the first beliefs and of the finish.
         effort: Multiplies the number of iterations, and so the time.
         mode: What to do at each step when users move, as for every `Solver`.
+
+    Raises:
+        InputError: If the weights do not have the names and the shapes that `weights.py` gives.
     """
 
-    budget = Budget(
-        iterations=1600, long_iterations=5600, fair_length=300, sweeps=100, group_sweeps=400, least_group_sweeps=200
-    )
-    plan = SearchPlan(
-        screening_length=64,
-        screening_share=0.3,
-        min_screening_runs=6,
-        refinement_length=150,
-        length_power=0.3,
-        longest_run=320,
-    )
+    budget = BUDGET
+    plan = PLAN
 
     def __init__(
         self, weights: Arrays, about: JsonObject, seed: int | None = None, effort: float = 1.0, mode: str = "afresh"
     ) -> None:
         super().__init__(seed, effort, mode)
+        wanted_shapes = {f"{kind}/{name}": shape for kind in RUN_KINDS for name, shape in SHAPES.items()}
+        if {name: values.shape for name, values in weights.items()} != wanted_shapes:  # the kernels would not notice
+            raise InputError("these are weights for another network than the unfolded policy's")
         self.weights = weights
         self.about = about
         self.rule = LearnedRule(weights)

@@ -17,7 +17,10 @@ from sim_env.numerics.arrays import RealArray
 from sim_env.system.problem import Problem
 
 REFRESHES = 20
-"""The number of refreshes in a run, as far as the limits on their interval allow."""
+"""The number of refreshes in a run, as far as the limits on their interval allow.
+
+This and the next are a little sparser than for `message-passing`, since refreshes are much of a short run's time.
+"""
 MIN_REFRESH_INTERVAL = 3
 """The fewest iterations from one refresh to the next."""
 MAX_REFRESH_INTERVAL = 16

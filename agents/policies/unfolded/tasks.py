@@ -23,6 +23,8 @@ SHORTEST_RUN = 28
 """The fewest iterations of a training run."""
 LONGEST_RUN = 320
 """The most. Between the two, each doubling of the length is as likely as any other."""
+FAIR_LENGTH_FACTOR = 4
+"""Runs that must serve everyone are this many times as long, as they are in a solve."""
 FAVOURITES = 3
 """A task's group is drawn from this many of the user-selection heuristic's favourites."""
 
@@ -66,14 +68,16 @@ class Trial(NamedTuple):
     def draw(cls, task: Task, rng: np.random.Generator, runs: int, iterations: int | None = None) -> "Trial":
         """A number of runs from random beliefs. By default their length is random too."""
         if iterations is None:
-            iterations = round(math.exp(rng.uniform(math.log(SHORTEST_RUN), math.log(LONGEST_RUN))))
+            factor = 1 if task.problem.objective.selects_users else FAIR_LENGTH_FACTOR
+            iterations = round(factor * math.exp(rng.uniform(math.log(SHORTEST_RUN), math.log(LONGEST_RUN))))
         return cls(task, np.exp(2j * np.pi * rng.random((runs, *task.problem.shape))), iterations)
 
     def reward(self, rule: Rule) -> float:
         """The mean objective of the codes that the runs reach under a rule, in the unit of one user's bit/s/Hz.
 
-        A chosen group is scored at equal powers. At the best powers, a run could gain by giving up one of its users,
-        and the search would no longer learn from it what that group is worth.
+        Under the built-in sum rate, the group is scored at equal powers. At the best powers, a run could gain by giving
+        up one of its users, and the search would no longer learn from it what that group is worth. Fair and custom
+        objectives are scored at their best powers, since they may mean little at any others.
         """
         problem, utility = self.task
         selects_users = problem.objective.selects_users

@@ -9,9 +9,10 @@ There is a separate set for each of the `RUN_KINDS`. An array's name is its kind
 | the networks | `row_hidden`, `row_output`, `atom_hidden`, `atom_output` | the two `Networks` |
 | | `network_knots`, `network_laws` | what is added to the schedule where those act |
 
-The schedule acts in every run. The networks act in fused runs only, since what they learn there does not carry over to
-a band or to a large stack. All but the hidden layers start at zero, so an untrained policy follows the tuned schedule
-and its laws.
+The schedule acts in every run. The networks act in fused runs only, and so not in a large stack, nor with a precoder, a
+band, phase errors or a custom objective. What they learn in fused runs does not carry over to a band or a large stack.
+All but the hidden layers start at zero, so an untrained policy follows the schedule that `message_passing/tuning.py`
+gives for the system.
 """
 
 from typing import NamedTuple
@@ -48,7 +49,7 @@ _HIDDEN_SPREAD = 0.4
 
 
 class Traits(NamedTuple):
-    """How a run differs from one of 96 iterations for three users of the default sector scenario."""
+    """How a run differs from one of 96 iterations for three users, in `Scenario(channel="sector")`."""
 
     constant: float
     """1 for every run. Its law moves all knots together."""

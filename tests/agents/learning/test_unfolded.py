@@ -55,8 +55,8 @@ def test_it_keeps_up_with_message_passing(settings):
     assert ours > 0.95 * theirs
 
 
-@pytest.mark.parametrize("objective", ["sum-rate", "max-min"])
-def test_more_effort_makes_more_runs_and_never_longer_ones_than_it_knows(small, objective, monkeypatch):
+@pytest.mark.parametrize(("objective", "longest", "total"), [("sum-rate", 320, 32_000), ("max-min", 1280, 48_000)])
+def test_more_effort_makes_more_runs_and_never_longer_ones_than_it_knows(objective, longest, total, monkeypatch):
     spent = []
 
     def counted(problem, utilities, schedule, iterations, rng, rule):
@@ -67,8 +67,8 @@ def test_more_effort_makes_more_runs_and_never_longer_ones_than_it_knows(small, 
         monkeypatch.setattr(f"{module}.run_all", counted)
     agents.make("unfolded", 0, effort=20).solve(Problem.draw(SECTOR.replace(objective=objective), 0))
     runs, lengths = np.array(spent).T
-    assert lengths.max() <= 330
-    assert runs @ lengths == pytest.approx(20 * UnfoldedPolicy.budget.iterations, rel=0.1)
+    assert lengths.max() <= longest
+    assert runs @ lengths == pytest.approx(total, rel=0.1)
 
 
 def test_where_the_networks_do_not_act_it_is_its_schedule_control(small):
@@ -94,6 +94,12 @@ def test_a_run_that_diverges_still_gives_valid_codes_and_phases(small):
     for settings in ({}, {"bits": None}, {"precoder": "digital"}):
         solution = UnfoldedPolicy(weights, {}, 0, effort=0.1).solve(Problem.draw(small.replace(**settings), 0))
         assert np.isfinite(solution.phases).all() and np.isfinite(solution.history).all()
+
+
+def test_weights_of_another_shape_are_refused():
+    weights = agents.make("unfolded").weights
+    with pytest.raises(InputError, match="another network"):
+        UnfoldedPolicy(weights | {"lone/atom_hidden": weights["lone/atom_hidden"][1:]}, {})
 
 
 def test_the_direction_of_ascent_follows_the_gradient_despite_runs_that_diverge():
