@@ -23,7 +23,7 @@ from sim_env.rates.utilities import RateUtility, Utility
 from sim_env.system.problem import Problem
 
 MAX_LAYER_COST = 30_000
-"""Above this `layer_cost`, BLAS or the FFT is faster. It admits 16 × 16 atoms in free space, or about 150 with any W."""
+"""Above this `layer_cost`, BLAS or the FFT is faster. It admits 16 × 16 atoms in free space, and 157 with any W."""
 
 
 def can_be_fused(problem: Problem) -> bool:
