@@ -16,20 +16,20 @@ SCHEDULE_ONLY = "runs/unfolded-schedule-demo"
 PAPER_RESULTS = "results/taught-demo"
 SECTOR_RESULTS = "results/unfolded-demo"
 
-EFFORTS = (0.06, 0.25, 1)
+EFFORTS = (0.02, 0.05, 0.25)
 """The efforts at which the policies are compared. The time of a solve grows with them."""
 SERIES = {name: [f"{name}:effort={effort}" for effort in EFFORTS] for name in (UNFOLDED, SCHEDULE_ONLY)}
 SERIES["unfolded-untrained"] = [f"unfolded-untrained:effort={effort}" for effort in EFFORTS]
 SERIES["wmmse-admm"] = ["wmmse-admm"]
 ON_SECTOR = ",".join(label for labels in SERIES.values() for label in labels)
 
-BRIEFLY = "--policy unfolded --env SIM-Downlink-Sector-v0 --steps 8192 --interval 2048 --resume"
+BRIEFLY = "--policy unfolded --env SIM-Downlink-Sector-v0 --steps 12288 --interval 4096 --resume"
 COMMANDS = [
-    (train, f"--labels 4096 --steps 49152 --learning-rate 4e-4 --out {TAUGHT} --resume"),
+    (train, f"--labels 4096 --steps 16384 --learning-rate 4e-4 --out {TAUGHT} --resume"),
     (evaluate, f"--agents wmmse-admm,greedy,{TAUGHT} --drops 30 --out {PAPER_RESULTS}"),
     (train, f"{BRIEFLY} --out {UNFOLDED}"),
     (train, f"{BRIEFLY} --algo es-schedule --out {SCHEDULE_ONLY}"),
-    (evaluate, f"--env SIM-Downlink-Sector-v0 --agents {ON_SECTOR} --drops 30 --workers 1 --out {SECTOR_RESULTS}"),
+    (evaluate, f"--env SIM-Downlink-Sector-v0 --agents {ON_SECTOR} --drops 40 --workers 1 --out {SECTOR_RESULTS}"),
 ]
 """Each command's module, and its arguments."""
 
@@ -54,7 +54,8 @@ What the tables show, in bit/s/Hz with 95% intervals
     the unfolded policy, untrained      {result(untrained)}
     with only its schedule trained      {result(schedule_only)}
     trained in full                     {result(trained)}
-  This brief training gains {gain.mean:+.1f} ± {gain.margin:.1f}. The shipped agent `unfolded` was trained for longer.
+  This brief training gains {gain.mean:+.1f} ± {gain.margin:.1f}. The gain shrinks as the effort grows.
+  The shipped agent `unfolded` was trained for longer.
 
 What to try next
 - Open {SECTOR_RESULTS}/efforts.png for the rate against the time, and report.html there for the beams.
