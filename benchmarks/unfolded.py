@@ -65,7 +65,7 @@ _CMA_POPULATION = 64
 
 def _rule_of(name: str) -> Rule:
     """The rule of `message-passing`, of a shipped unfolded policy, or of a run folder."""
-    return cast(MessagePassing, agents.make(name)).rule
+    return cast(MessagePassing, agents.make(name)).iteration_rule
 
 
 def _test_trials() -> dict[int, list[Trial]]:

@@ -35,14 +35,10 @@ class Budget(NamedTuple):
     """In a smaller stack the counts rise in inverse proportion, down to this share of the default's atoms."""
     fair_length: int = 900
     """The iterations of each run under a fair objective."""
-    fair_factor: float = 1.0
-    """The factor on the iterations of all runs together under a fair objective."""
     sweeps: int = 400
     """The annealing sweeps of the finish, if all users or only one are served."""
     group_sweeps: int = 1800
     """The most sweeps of the finish for a group."""
-    least_group_sweeps: int = 0
-    """A group gets no finish if the effort leaves it fewer than this. Setting the finish up would cost too much."""
     sweep_cost: int = 4 * 49**2
     """A sweep costs L N². Beyond this cost, the number of sweeps falls in proportion."""
     heat: float = 0.4
@@ -57,6 +53,10 @@ class Budget(NamedTuple):
     """With moving users, the iterations of a run from random beliefs, which challenges the current codes."""
     challengers: int = 3
     """That run's group is drawn from this many of the heuristic's favourites."""
+    fair_factor: float = 1.0
+    """The factor on the iterations of all runs together under a fair objective."""
+    least_group_sweeps: int = 0
+    """A group gets no finish if the effort leaves it fewer than this. Setting the finish up would cost too much."""
 
 
 BUDGET = Budget()
@@ -75,11 +75,11 @@ class MessagePassing(Solver):
     """
 
     abilities = Abilities(assumes_rising=True)
-    budget = BUDGET
+    _budget = BUDGET
     """How the time is spent."""
-    plan = PLAN
+    _plan = PLAN
     """How the search over the groups of users spends its part."""
-    rule = TUNED_RULE
+    iteration_rule = TUNED_RULE
     """What controls the iteration in the runs from random beliefs."""
 
     def __init__(self, seed: int | None = None, effort: float = 1.0, mode: str = "afresh") -> None:
@@ -88,8 +88,8 @@ class MessagePassing(Solver):
 
     def _scaled(self, problem: Problem, nominal: float) -> int:
         """A count of the `Budget`, scaled to this solver's effort and the problem's size."""
-        size = max(tuning.relative_size(problem), self.budget.least_size)
-        return max(_LEAST_COUNT, round(self.effort * nominal / min(size, size**self.budget.size_power)))
+        size = max(tuning.relative_size(problem), self._budget.least_size)
+        return max(_LEAST_COUNT, round(self.effort * nominal / min(size, size**self._budget.size_power)))
 
     def search(self, record: Record, rng: np.random.Generator, warm: bool) -> None:
         """Search over the groups of users, or under a fair objective serve everyone. Then finish the best result.
@@ -101,19 +101,19 @@ class MessagePassing(Solver):
         """
         problem = record.problem
         anneals = problem.objective.has_compiled_sweeps
-        iterations = self._scaled(problem, self.budget.iterations if anneals else self.budget.long_iterations)
+        iterations = self._scaled(problem, self._budget.iterations if anneals else self._budget.long_iterations)
         if warm:
             record.offer(self._run_from_current(record, switch_cost=0.0))
 
         if problem.objective.selects_users:
-            search_groups(record, rng, iterations, self.plan, self.rule)
+            search_groups(record, rng, iterations, self._plan, self.iteration_rule)
         else:
-            self._serve_everyone(record, rng, round(self.budget.fair_factor * iterations))
+            self._serve_everyone(record, rng, round(self._budget.fair_factor * iterations))
 
         if anneals:
             self._anneal(record, rng)
         elif problem.atoms.discrete:
-            refine(record, record.configuration.copy(), self._scaled(problem, self.budget.single_moves))
+            refine(record, record.configuration.copy(), self._scaled(problem, self._budget.single_moves))
         else:
             self._polish_phases(record)
 
@@ -121,21 +121,21 @@ class MessagePassing(Solver):
         """The result of a short run that starts at the record's configuration, and serves the same users."""
         problem = record.problem
         utility = problem.objective.linearised_utility(record.score)
-        iterations = self._scaled(problem, self.budget.following)
+        iterations = self._scaled(problem, self._budget.following)
         return follow(problem, utility, record.configuration, tuning.SCHEDULES["today"], iterations, switch_cost)
 
     def _serve_everyone(self, record: Record, rng: np.random.Generator, iterations: int) -> None:
         """Split a number of iterations into equal runs for all users, and offer their results to the record."""
         problem = record.problem
-        runs = max(1, round(iterations / self.budget.fair_length))
+        runs = max(1, round(iterations / self._budget.fair_length))
         utility = utility_for_group(problem, np.arange(problem.scenario.users))
         schedule = tuning.SCHEDULES["everyone"]
-        for configuration in run_all(problem, [utility] * runs, schedule, iterations // runs, rng, self.rule):
+        for configuration in run_all(problem, [utility] * runs, schedule, iterations // runs, rng, self.iteration_rule):
             record.offer(configuration)
 
     def _polish_phases(self, record: Record) -> None:
         """The finish for continuous phases: L-BFGS from the best configuration."""
-        iterations = self._scaled(record.problem, self.budget.polish_iterations)
+        iterations = self._scaled(record.problem, self._budget.polish_iterations)
         record.offer(polish(record.problem, record.configuration, iterations))
 
     def _anneal(self, record: Record, rng: np.random.Generator) -> None:
@@ -151,22 +151,22 @@ class MessagePassing(Solver):
             return
 
         sweep_cost = problem.stack.layers * problem.stack.atoms**2
-        sweep_factor = self.effort / max(1.0, sweep_cost / self.budget.sweep_cost)
-        sweeps = int(sweep_factor * self.budget.sweeps)
+        sweep_factor = self.effort / max(1.0, sweep_cost / self._budget.sweep_cost)
+        sweeps = int(sweep_factor * self._budget.sweeps)
         if sweeps < _LEAST_COUNT:
             return
         codes = annealer.codes_of(record.configuration)
         served = np.flatnonzero(record.score.powers)
         if not problem.objective.selects_users:
-            annealer.serve_everyone(codes, sweeps, self.budget.heat)
+            annealer.serve_everyone(codes, sweeps, self._budget.heat)
         elif len(served) == 1:
             annealer.serve_group(served, codes, sweeps)
-        elif sweep_factor * self.budget.group_sweeps >= self.budget.least_group_sweeps:
+        elif sweep_factor * self._budget.group_sweeps >= self._budget.least_group_sweeps:
             # The stiffness says how much the turn of one atom costs. It is highest beside deep nulls, where
             # single-atom moves gain little. The lower it is, the more they gain, and the more sweeps they get.
             stiffness = annealer.temperature_scale_for(served, codes)
-            heat = self.budget.heat * stiffness
-            sweeps = round(sweep_factor * self.budget.group_sweeps * (1 - stiffness))
+            heat = self._budget.heat * stiffness
+            sweeps = round(sweep_factor * self._budget.group_sweeps * (1 - stiffness))
             annealer.serve_group(served, codes, max(_LEAST_COUNT, sweeps), heat, heat)
 
     def track(self, problem: Problem, current: Configuration) -> Configuration:
@@ -191,9 +191,9 @@ class MessagePassing(Solver):
         if not problem.objective.selects_users:
             return None
         members, expected = guidance.selection_heuristic(problem).ranked(tuning.GROUP_RULE)
-        index = self.rng.integers(min(self.budget.challengers, len(members)))
+        index = self.rng.integers(min(self._budget.challengers, len(members)))
         if expected[index] <= record.score.objective:
             return None
         utility = utility_for_group(problem, members[index].nonzero()[0])
-        iterations = self._scaled(problem, self.budget.fresh)
-        return run_all(problem, [utility], tuning.SCHEDULES["group"], iterations, self.rng, self.rule)[0]
+        iterations = self._scaled(problem, self._budget.fresh)
+        return run_all(problem, [utility], tuning.SCHEDULES["group"], iterations, self.rng, self.iteration_rule)[0]

@@ -55,8 +55,8 @@ class UnfoldedPolicy(MessagePassing):
         InputError: If the weights do not have the names and the shapes that `weights.py` gives.
     """
 
-    budget = BUDGET
-    plan = PLAN
+    _budget = BUDGET
+    _plan = PLAN
 
     def __init__(
         self, weights: Arrays, about: JsonObject, seed: int | None = None, effort: float = 1.0, mode: str = "afresh"
@@ -67,7 +67,7 @@ class UnfoldedPolicy(MessagePassing):
             raise InputError("these are weights for another network than the unfolded policy's")
         self.weights = weights
         self.about = about
-        self.rule = LearnedRule(weights)
+        self.iteration_rule = LearnedRule(weights)
 
     def untrained_weights(self) -> Arrays:
         """Weights with which this policy acts as it did before training."""

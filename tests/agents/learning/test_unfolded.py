@@ -34,13 +34,13 @@ def learned(scenario, steps, trains_networks=True, threads=1):
 
 
 def test_the_untrained_policy_follows_the_tuned_schedule():
-    untrained = single_runs(agents.make("unfolded-untrained").rule, SECTOR, 240)
+    untrained = single_runs(agents.make("unfolded-untrained").iteration_rule, SECTOR, 240)
     assert untrained == pytest.approx(single_runs(TUNED_RULE, SECTOR, 240), abs=0.6)
 
 
 def test_the_shipped_schedule_and_networks_each_improve_a_short_run():
     names = ("unfolded-untrained", "unfolded-schedule", "unfolded")
-    untrained, schedule, full = (single_runs(agents.make(name).rule, SECTOR, 32, drops=30) for name in names)
+    untrained, schedule, full = (single_runs(agents.make(name).iteration_rule, SECTOR, 32, drops=30) for name in names)
     assert untrained + 3 < schedule < full - 0.3
     control = agents.make("unfolded-schedule").weights
     assert not any(control[name].any() for name in control if name.endswith("output"))
@@ -116,7 +116,7 @@ def test_the_direction_of_ascent_follows_the_gradient_despite_runs_that_diverge(
 
 def test_a_little_training_improves_short_runs(monkeypatch):
     monkeypatch.setattr("agents.policies.unfolded.tasks.LONGEST_RUN", 32)
-    untrained = single_runs(agents.make("unfolded-untrained").rule, SECTOR, 32)
+    untrained = single_runs(agents.make("unfolded-untrained").iteration_rule, SECTOR, 32)
     assert single_runs(LearnedRule(learned(SECTOR, 2048)), SECTOR, 32) > untrained + 1
 
 
