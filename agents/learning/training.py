@@ -126,7 +126,7 @@ def train(
     starting_weights = with_prefix(WEIGHTS_PREFIX, starting_policy.weights) if starting_policy else {}
     settings = {
         "scenario": dataclasses.asdict(base),
-        "mix": _mix_setting(base, mix),
+        "mix": {name: [grids.json_value(getattr(each, name)) for each in scenarios] for name in mix},
         "training": dataclasses.asdict(training),
         "channels": _channels_seen(drops, starting_policy),
         "start": _short_digest(starting_weights),
@@ -192,12 +192,6 @@ def _run_stages(
             if not plan.is_imitation(state.next_stage):  # the demonstrations are large, and no longer needed
                 state = state._replace(demonstrations={})
             states.append(state)
-
-
-def _mix_setting(base: Scenario, mix: grids.Grid) -> JsonObject:
-    """How a manifest records a mix: for each of its settings, the value in each of its scenarios."""
-    scenarios = grids.expand(base, mix)
-    return {name: [grids.json_value(getattr(each, name)) for each in scenarios] for name in mix}
 
 
 def _stored_form(scenario: Scenario, mix: grids.Grid, resumed: Iterable[Path]) -> tuple[Scenario, grids.Grid]:
