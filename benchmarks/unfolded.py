@@ -56,7 +56,7 @@ UNSEEN_SYSTEMS: dict[str, tuple[Settings, int]] = {
 }
 """For `transfer`: changes to the sector scenario that the shipped weights were not trained on, each with its drops."""
 
-UNLIKE_SYSTEM = SECTOR.replace(atoms=(4, 9), layers=6, users=6, bits=4, power_dbm=45, spread_deg=3)
+UNLIKE_SYSTEM = SECTOR.replace(atoms=(4, 9), layers=6, users=6, bits=4, power_dbm=45)
 """For `own_system`: a system that differs from the shipped weights' mixture in every respect named."""
 
 _CMA_POPULATION = 64

@@ -222,11 +222,13 @@ def rate_against_effort(results: Results, series: Mapping[str, Sequence[str]], s
         series: For each name in the legend, the labels of the agents on its line.
         stem: Where the figure is saved.
     """
+    has_distinct_colours = len({colour_of(name) for name in series}) == len(series)  # a user's agents may share one
     with saved_figure(stem, (8.0, 4.4)) as figure:
         axes = figure.subplots()
         for index, (name, labels) in enumerate(series.items()):
             seconds = np.array([results.estimate(label, "seconds").mean for label in labels], dtype=float)
-            plot_estimates(axes, seconds.tolist(), [results.estimate(label) for label in labels], name, index)
+            estimates = [results.estimate(label) for label in labels]
+            plot_estimates(axes, seconds.tolist(), estimates, name, index, is_agent=has_distinct_colours)
         axes.set(xscale="log", xlabel="Time per solve (s)", ylabel=metric_label(results.scenarios))
         legend(figure, axes)
 

@@ -34,6 +34,11 @@ MAX_REFRESH_INTERVAL = 16
 """The most iterations from one refresh to the next."""
 
 
+def refresh_interval(iterations: int, refreshes: int = REFRESHES, shortest: int = MIN_REFRESH_INTERVAL) -> int:
+    """The iterations from one refresh to the next, which give a run of this length about so many refreshes."""
+    return min(max(shortest, iterations // refreshes), MAX_REFRESH_INTERVAL)
+
+
 class Batch(NamedTuple):
     """What a `Rule` is told about a batch of runs."""
 
@@ -63,7 +68,7 @@ class Rule:
     def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
         """The timetable of a batch, from the tuned schedule for its system."""
         iterations = batch.iterations
-        interval = min(max(MIN_REFRESH_INTERVAL, iterations // REFRESHES), MAX_REFRESH_INTERVAL)
+        interval = refresh_interval(iterations)
         last_refreshes = np.arange(iterations) // interval * interval  # the controls hold from one to the next
         progress = np.minimum(last_refreshes / max(1, iterations - interval), 1.0)
         return timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)

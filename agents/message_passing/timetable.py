@@ -25,19 +25,19 @@ class Entry(NamedTuple):
     """
 
     signal_weight: float
-    """α. It is read at a refresh only."""
+    """α, the weight of the users' signals. It is read at a refresh only."""
     precision: float
-    """β. It is read at a refresh only."""
+    """β, the weight of the interference. It is read at a refresh only."""
     reinforcement: float
-    """ρ."""
+    """ρ, the share of an atom's field that is added to its next one."""
     onsager: float
-    """η. Step 4 uses its value at the last refresh."""
+    """η, the weight of the Onsager terms. Step 4 uses its value at the last refresh."""
     damping: float
-    """d. It is read at a refresh only."""
+    """d, the share of the way that the duals go to their new value. It is read at a refresh only."""
     field_step: float
-    """λ."""
+    """λ, the same for the fields."""
     interference_share: float
-    """κ. It is read at a refresh only."""
+    """κ, the factor on a user's current interference in its tolerance. It is read at a refresh only."""
     scattering_weight: float
     """The weight of the power that phase errors scatter. It is read at a refresh only."""
     anchor: float

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from agents.message_passing.batch import ROW_TOLERANCE, Batch, Rule
+from agents.message_passing.batch import ROW_TOLERANCE, Batch, Rule, refresh_interval
 from agents.message_passing.fused.corrections import Networks
 from agents.message_passing.fused.run import can_be_fused
 from agents.message_passing.rows import strong_rank
@@ -23,8 +23,6 @@ This and the next are a little sparser than for `message-passing`, since refresh
 """
 MIN_REFRESH_INTERVAL = 3
 """The fewest iterations from one refresh to the next."""
-MAX_REFRESH_INTERVAL = 16
-"""The most iterations from one refresh to the next."""
 _USUAL_LENGTH = 96
 """The iterations of the run whose `Traits.shortness` is 0."""
 _USUAL_RANK = 7
@@ -90,7 +88,7 @@ class LearnedRule(Rule):
         return Networks._make(np.ascontiguousarray(self._array(batch, name), np.float32) for name in Networks._fields)
 
     def timetable(self, batch: Batch, schedule: Schedule) -> Timetable:
-        interval = min(max(MIN_REFRESH_INTERVAL, batch.iterations // REFRESHES), MAX_REFRESH_INTERVAL)
+        interval = refresh_interval(batch.iterations, REFRESHES, MIN_REFRESH_INTERVAL)
         progress, basis = _progress_and_basis(batch.iterations)
         timetable = timetable_of(schedule, progress, interval, switch_cost=batch.switch_cost)
 

@@ -62,7 +62,7 @@ class Traits(NamedTuple):
     users: float
     """The doublings of the served users."""
     codes: float
-    """-1 for 1 bit, 0 for 2 bits, and 1 for continuous phases."""
+    """`1 - 4 / 2^b`: -1 for 1 bit, 0 for 2 bits, 0.5 for 3 bits, and 1 for continuous phases."""
     snr: float
     """The steps of 20 dB by which the SNR is below 40 dB."""
     rank: float
