@@ -14,6 +14,7 @@ from agents.evaluation.runner import evaluate
 from agents.learning.plan import Training
 from agents.learning.training import train
 from agents.policies.loading import Policy
+from agents.powers import with_powers
 from agents.registry import make
 
 __all__ = [
@@ -29,4 +30,5 @@ __all__ = [
     "make",
     "rescore",
     "train",
+    "with_powers",
 ]

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.abilities import Abilities
+from agents.powers import powers_of, require_powers, scored_with
 from sim_env.envs.code_order import CodeOrder, code_order
 from sim_env.envs.episode import Episode
 from sim_env.envs.observation import Observation
@@ -30,6 +31,7 @@ from sim_env.objectives.bound import Score
 from sim_env.settings.scenario import Scenario
 from sim_env.system.problem import Problem
 from sim_env.system.solution import Solution, action_of
+from sim_env.transmitter.base import Transmission
 
 MAX_SEED = 2**32 - 1
 """The largest seed of an agent."""
@@ -56,6 +58,9 @@ class Record:
         history: The best objective so far, at the start and after each offer.
     """
 
+    transmission: Transmission | None = None
+    """The agent's own powers or precoder for `configuration`, or None if it takes the scorer's."""
+
     def __init__(self, problem: Problem, start: Configuration) -> None:
         self.problem = problem
         self.configuration = start.copy()
@@ -77,8 +82,19 @@ class Record:
         if score.objective > self.score.objective:
             self.configuration = configuration.copy()
             self.score = score
+            self.transmission = None
         self.history.append(self.score.objective)
         return score
+
+    def note_transmission(self, configuration: Configuration, transmission: Transmission) -> None:
+        """Say what the agent itself would send with a configuration that it has just offered. `powers=own` uses it.
+
+        Args:
+            configuration: Shape (L, N). If it is not the best so far, nothing is kept.
+            transmission: The agent's own powers, or its own precoder.
+        """
+        if np.array_equal(configuration, self.configuration):
+            self.transmission = transmission
 
 
 class StandInRecord(Record):
@@ -100,6 +116,10 @@ class StandInRecord(Record):
         """Offer a configuration to both records. `score` and the result are those on the simpler problem."""
         self._real.offer(configuration)
         return super().offer(configuration, score)
+
+    def note_transmission(self, configuration: Configuration, transmission: Transmission) -> None:
+        """Tell the real record."""
+        self._real.note_transmission(configuration, transmission)
 
 
 class BoundEnv(Protocol):
@@ -171,6 +191,7 @@ class Agent(abc.ABC):
     def check(self, scenario: Scenario) -> None:
         """Raise an `InputError` if this agent cannot serve the scenario."""
         self.abilities.require(type(self).__name__, scenario)
+        require_powers(powers_of(self), scenario, has_own_precoder="precoder" in self.abilities.systems)
 
     def optimises(self, scenario: Scenario) -> bool:
         """Whether this agent optimises the scenario's objective. It is scored by that objective either way."""
@@ -190,7 +211,8 @@ class Agent(abc.ABC):
             start: A `Solution`, or a configuration of shape (L, N), to start from. By default a random one.
 
         Returns:
-            The best configuration that the search met, with its powers, its rates and the search's history.
+            The best configuration that the search met, with its powers, its rates and the search's history. The powers
+            are the best ones, unless the agent was made with the option `powers`. The history is always at the best.
 
         Raises:
             InputError: If an argument is invalid, or this agent cannot serve the problem's scenario.
@@ -203,7 +225,8 @@ class Agent(abc.ABC):
             return self._solve(problem, start)
         # Search with the codes renumbered so that they rise in phase, and translate the result back.
         renumbered = self._solve(order.problem(problem), _renumbered_start(problem, order, start))
-        solution = problem.score(order.codes[renumbered.configuration])
+        best = problem.score(order.codes[renumbered.configuration])
+        solution = scored_with(powers_of(self), problem, best, own=renumbered)
         return dataclasses.replace(solution, history=renumbered.history)
 
     @abc.abstractmethod
@@ -238,7 +261,8 @@ class Agent(abc.ABC):
                 record = self._search_with_ideal_atoms(record, rng, warm)
             else:
                 self._search_stand_in(record, rng, warm)
-        return problem.solution(record.configuration, record.score, record.history)
+        best = problem.solution(record.configuration, record.score, record.history)
+        return scored_with(powers_of(self), problem, best, own=record.transmission or best)
 
     def _search_with_ideal_atoms(self, record: Record, rng: np.random.Generator, warm: bool) -> Record:
         """Search the problem without its impairments, and return a record of the result with them.
@@ -250,6 +274,8 @@ class Agent(abc.ABC):
         self._search_stand_in(ideal, rng, warm)
         result = record if warm else Record(record.problem, ideal.configuration)
         result.offer(ideal.configuration)
+        if ideal.transmission:
+            result.note_transmission(ideal.configuration, ideal.transmission)
         return result
 
     def _search_stand_in(self, record: Record, rng: np.random.Generator, warm: bool) -> None:

@@ -8,9 +8,13 @@ from pathlib import Path
 
 from agents.base import Agent
 from agents.baselines.anneal import Anneal
+from agents.baselines.codebook import Codebook
+from agents.baselines.exhaustive import Exhaustive
 from agents.baselines.gradient import Gradient
 from agents.baselines.greedy import Greedy
+from agents.baselines.projected_gradient import ProjectedGradient
 from agents.baselines.random_codes import RandomCodes
+from agents.baselines.successive_refinement import SuccessiveRefinement
 from agents.calibration.agents import Calibrate, HillClimbing, Oracle
 from agents.message_passing.solver import MessagePassing
 from agents.policies.belief.agent import BeliefGreedy
@@ -26,12 +30,14 @@ from agents.policies.loading import (
     untrained_unfolded,
 )
 from agents.policies.unfolded.policy import UnfoldedPolicy
+from agents.powers import POWER_CHOICES, with_powers
 from agents.wmmse_admm.algorithm1 import Algorithm1
 from agents.wmmse_admm.expert import WmmseAdmm
 from agents.wmmse_admm.fast import PlainWmmseAdmm
 from agents.wmmse_admm.sdr import Sdr
 from sim_env.errors import InputError, resolve_name
 from sim_env.support.names import names_a_class, split_options, users_class
+from sim_env.system.power_rules import BEST_POWERS
 
 Factory = Callable[..., Agent]
 """A class or a function that makes an agent. Its keywords are the agent's options."""
@@ -61,6 +67,10 @@ AGENTS: dict[str, Factory] = _Factories(
         "wmmse-admm-plain": PlainWmmseAdmm,
         "algorithm-1": Algorithm1,
         "sdr": Sdr,
+        "projected-gradient": ProjectedGradient,
+        "successive-refinement": SuccessiveRefinement,
+        "codebook": Codebook,
+        "exhaustive": Exhaustive,
         "gradient": Gradient,
         "anneal": Anneal,
         "message-passing": MessagePassing,
@@ -122,6 +132,9 @@ def make(name: str | Path, seed: int | None = None, env: object = None, **option
         seed: With a seed, the same problem always gives the same solution.
         env: The env that `predict` will act in. Solvers need it; policies do not.
         **options: Arguments of the agent, such as `effort`, `steps` or `iterations`. They override those in the name.
+            Every agent also has the option `powers`, which says how its configurations are scored: with the "best"
+            powers, its "own", "equal" ones or those of "water-filling". If your class has an argument of that name,
+            it gets the value instead, and `with_powers` sets the scoring.
 
     Returns:
         The agent, bound to `env` if one is given.
@@ -145,7 +158,8 @@ def make(name: str | Path, seed: int | None = None, env: object = None, **option
         factory = users_class(head, "agent")
         seed_parameter = inspect.signature(factory).parameters.get("seed")
         if seed_parameter is None:  # it need not be an `Agent`, so it is neither seeded nor bound
-            return factory(**options)
+            powers = _pop_powers(factory, options)
+            return with_powers(factory(**options), powers)
         if seed is None and seed_parameter.default is not seed_parameter.empty:
             seed = seed_parameter.default
     elif is_path or len(Path(head).parts) > 1:
@@ -153,8 +167,23 @@ def make(name: str | Path, seed: int | None = None, env: object = None, **option
     else:
         factory = AGENTS[known_name(head)]
 
-    agent = factory(**_as_keywords(head, factory, {"seed": seed} | options))
+    powers = _pop_powers(factory, options)
+    agent = with_powers(factory(**_as_keywords(head, factory, {"seed": seed} | options)), powers)
     return agent if env is None else agent.bind(env)
+
+
+def _pop_powers(factory: Factory, options: dict[str, object]) -> str:
+    """Take the option `powers` out of some options, and return its value. A factory that can take it keeps it."""
+    parameters = inspect.signature(factory).parameters
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    spelling = next((name for name in options if name.lower() == "powers"), None)
+    if (
+        spelling is None
+        or "powers" in parameters
+        or (takes_any_keyword and str(options[spelling]) not in POWER_CHOICES)
+    ):
+        return BEST_POWERS
+    return resolve_name("choice of powers", options.pop(spelling), POWER_CHOICES)
 
 
 def _as_keywords(name: str, factory: Factory, options: Mapping[str, object]) -> dict[str, object]:

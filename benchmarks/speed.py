@@ -186,6 +186,7 @@ def systems() -> None:
     """Time a step and a solve with a precoder, instantaneous CSI or a band, over those of the plain sector scenario."""
     cases: list[Settings] = [{}, {"precoder": "digital"}, {"knowledge": "instantaneous"}]
     cases += [{"bandwidth": 0.1, "subcarriers": count} for count in (2, 8, 32)]
+    cases.append({"bandwidth": 0.1, "subcarriers": 8, "precoder": "digital"})
     scenarios = [Scenario(channel="sector", **case) for case in cases]
     steps = best_seconds(*(stepping(scenario=each) for each in scenarios), calls=50, rounds=9)
     steps_without = best_seconds(

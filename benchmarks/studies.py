@@ -5,6 +5,7 @@ The names are those of `STUDIES`, and without any it runs them all. A study keep
 and resumes if it is run again. It prints its table, and copies its figure into docs/figures.
 """
 
+import shutil
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,9 +18,9 @@ from agents.evaluation.drops import evaluation_problem
 from agents.evaluation.figures import plot_estimates, rate_against_effort
 from agents.evaluation.results import Estimate
 from agents.runs.drawing import legend, saved_figure
-from benchmarks.common import RATE_LABEL, RESULTS_FOLDER, Settings, evaluate_into, mean_seconds, publish
+from benchmarks.common import FIGURES_FOLDER, RATE_LABEL, RESULTS_FOLDER, Settings, evaluate_into, mean_seconds, publish
 from benchmarks.plain import SumRateFormula
-from sim_env import PhysicsWarning, Problem, Scenario
+from sim_env import PhysicsWarning, Problem, Scenario, load_scenario
 from sim_env.objectives.shipped import SHIPPED
 from sim_env.search import guidance
 from sim_env.settings.scenario import COUPLED_AMPLITUDE_DB
@@ -63,6 +64,37 @@ SYSTEMS = {
     "band": (SECTOR.replace(bandwidth=0.1, subcarriers=8), 30),
 }
 """For `systems`: each scenario with its number of drops, as in the benchmark's systems suite."""
+
+_TINY = Scenario(users=3, atoms=9, layers=2, bits=1)
+TINY_SYSTEMS = {
+    "the paper's channel": _TINY,
+    "sector": _TINY.replace(channel="sector"),
+    "sector, 2 bits": _TINY.replace(channel="sector", atoms=(1, 5), bits=2),
+    "perfect CSI": _TINY.replace(knowledge="instantaneous"),
+}
+"""For `optimum`: systems with 2^16 configurations that differ by more than each layer's common phase."""
+TINY_DROPS = 30
+"""The number of drops of each."""
+MEASURED_AGAINST_THE_OPTIMUM = (
+    "message-passing",
+    "unfolded",
+    "anneal",
+    "belief-ppo",
+    "belief-greedy",
+    "gradient",
+    "greedy",
+    "ppo",
+    "imitation",
+    "wmmse-admm",
+    "wmmse-admm-plain",
+    "codebook",
+    "successive-refinement",
+    "projected-gradient",
+    "random",
+)
+"""The agents whose distance from the optimum is measured."""
+SAME_RATE = 1e-4
+"""An agent has reached the optimum if it is within this many bit/s/Hz of it."""
 
 NEAR_FIELD = Scenario(
     channel="near-field",
@@ -163,9 +195,8 @@ def systems() -> None:
     best = "message-passing"
     by_system = {}
     for name, (scenario, drops) in SYSTEMS.items():
-        has_references = not scenario.bandwidth  # the plain arrays are refused over a band
         contestants = [best, "anneal", "gradient"]
-        results = evaluate_into(f"systems/{name}", contestants, scenario, drops, references=has_references)
+        results = evaluate_into(f"systems/{name}", contestants, scenario, drops, references=True)
         print(name, results, paired(results, best, "anneal"), sep="\n")
         by_system[name] = results
 
@@ -177,6 +208,40 @@ def systems() -> None:
     band_settings = {"bandwidth": band.base.bandwidth, "subcarriers": band.base.subcarriers}
     plain_over_the_band = agents.rescore(plain, settings=band_settings)
     print("band:", paired(joined(band, plain_over_the_band), best, "plain"))
+
+
+def precoded_band() -> None:
+    """Print what a precoder on each subcarrier adds over a 10% band, with both times, and the plain arrays' rates."""
+    best = "message-passing"
+    scenario, drops = SYSTEMS["band"]
+    plain = evaluate_into("precoded-band/without", {"without": best}, scenario, drops)
+    precoded = evaluate_into("precoded-band/with", [best], scenario.replace(precoder="digital"), drops, references=True)
+    print(precoded, paired(joined(precoded, plain), best, "without"), paired(precoded, best, "bare array"), sep="\n")
+
+
+def optimum() -> None:
+    """Print each agent's distance from the result of `exhaustive` on tiny systems, and how often it reaches that."""
+    cells: dict[str, list[str]] = {agent: [] for agent in ["exhaustive", *MEASURED_AGAINST_THE_OPTIMUM]}
+    for name, scenario in TINY_SYSTEMS.items():
+        results = evaluate_into(f"optimum/{name}", list(cells), scenario, TINY_DROPS)
+        optima = results.values("exhaustive", "sum_rate")
+        cells["exhaustive"].append("{:.2f} ± {:.2f}".format(*results.estimate("exhaustive")))
+        for agent in MEASURED_AGAINST_THE_OPTIMUM:
+            distances = [optima[drop] - rate for drop, rate in results.values(agent, "sum_rate").items()]
+            mean, margin = Estimate.of([max(0.0, distance) for distance in distances])
+            assert min(distances) > -SAME_RATE, f"{agent} beats exhaustive search on {name}"
+            cells[agent].append(f"{mean:.2f} ± {margin:.2f} ({sum(distance < SAME_RATE for distance in distances)})")
+    print("| agent |", " | ".join(TINY_SYSTEMS), "|")
+    for agent, row in cells.items():
+        print(f"| `{agent}` |", " | ".join(row), "|")
+
+
+def an2023() -> None:
+    """Draw the sum rate against the layers in the system of An et al., for their method and for ours."""
+    contestants = ["projected-gradient:powers=own", "message-passing"]
+    scenario = load_scenario("examples/an2023.toml")
+    print(evaluate_into("an2023", contestants, scenario, drops=50, grid={"layers": range(1, 8)}))
+    shutil.copy(RESULTS_FOLDER / "an2023" / "sweep.png", FIGURES_FOLDER / "an2023.png")
 
 
 def near_field() -> None:
@@ -343,6 +408,9 @@ STUDIES: dict[str, Callable[[], None]] = {
     "rivals": rivals,
     "objectives": objectives,
     "systems": systems,
+    "precoded-band": precoded_band,
+    "optimum": optimum,
+    "an2023": an2023,
     "near-field": near_field,
     "arrays": arrays,
     "budgets": budgets,

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from agents.abilities import Abilities
 from agents.evaluation.benchmark.shipped import read_shipped
-from agents.evaluation.benchmark.tasks import SUITES, TASKS
+from agents.evaluation.benchmark.tasks import EVERY_TASK, PUBLISHED_BASELINES, SUITES, TASKS
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
 from agents.registry import AGENTS, ALIASES, RETIRED, make
@@ -107,6 +107,8 @@ def rates() -> str:
     """Every agent on every task with still users. ‡ marks an agent that ignores some of a task's settings."""
 
     def cell(task: str, agent: str) -> str:
+        if agent not in TASKS[task].agents:
+            return ""
         results = _results(task)
         mark = " ‡" if results.values(agent, "ignores") else ""
         return _interval(results.estimate(agent)) + mark
@@ -126,6 +128,19 @@ def differences() -> str:
         cells = [_interval(_results(task).difference(agent, other), signed=True) for task in STILL_TASKS]
         rows.append([f"`{agent}` − `{other}`", *cells])
     return _markdown(["paired", *STILL_TASKS], rows)
+
+
+def published() -> str:
+    """The published baselines with their own powers and with the best, beside the paper's optimiser and our solver."""
+    names = [name for name, task in EVERY_TASK.items() if PUBLISHED_BASELINES[0] in task.agents]
+    names.sort(key=lambda name: name not in TASKS)
+    labelled = [(agent, powers) for agent in PUBLISHED_BASELINES for powers in ("own", "best")]
+    rows = []
+    for agent, powers in [*labelled, ("wmmse-admm", "best"), ("message-passing", "best")]:
+        label = agent if powers == "best" else f"{agent}:powers={powers}"
+        cells = [_interval(_results(name).estimate(label)) for name in names]
+        rows.append([f"`{agent}`", powers, *cells, _mean_time("sector", label)])
+    return _markdown(["agent", "powers", *(f"`{name}`" for name in names), "time on `sector`"], rows)
 
 
 def mobile() -> str:
@@ -226,7 +241,8 @@ def abilities() -> str:
 
 
 TABLES: dict[str, Callable[[], str]] = {
-    table.__name__: table for table in (headline, rates, differences, mobile, tasks, abilities, pairs, systems)
+    table.__name__: table
+    for table in (headline, rates, differences, published, mobile, tasks, abilities, pairs, systems)
 }
 """The function that writes each table, by the name that the pages use."""
 

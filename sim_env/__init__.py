@@ -6,6 +6,7 @@ from sim_env import _compat  # noqa: F401  # first, so that it sees every module
 
 # isort: split
 
+from sim_env.channels.base import ChannelModel
 from sim_env.envs.atom_env import ATOM_ENV_ID, AtomByAtom
 from sim_env.errors import InputError, PhysicsWarning
 from sim_env.files.channels import load_channels
@@ -21,6 +22,7 @@ from sim_env.system.solution import Solution
 __all__ = [
     "ENV_IDS",
     "AtomByAtom",
+    "ChannelModel",
     "InputError",
     "Objective",
     "OwnStack",

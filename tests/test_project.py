@@ -42,7 +42,7 @@ LAYERS = [
     ("sim_env.files", "sim_env.differentiable"),
     "sim_env.envs",
     "sim_env._compat",
-    ("agents.abilities", "agents.base", "agents.stepping"),
+    ("agents.abilities", "agents.powers", "agents.base", "agents.stepping"),
     "agents.runs",
     ("agents.baselines", "agents.wmmse_admm"),
     "agents.message_passing",
@@ -128,7 +128,7 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md", "docs/own-channel.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys, no_report):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), names := {"__name__": "example"})

@@ -78,10 +78,12 @@ class Compare:
     saved."""
     agents: str | None = None
     """The agents, with commas between them. The paper's optimiser: wmmse-admm (the expert), wmmse-admm-plain and
-    algorithm-1. Other optimisers: random, greedy, sdr, gradient, anneal, message-passing, belief-greedy. Shipped
-    policies: imitation, ppo, belief-ppo, unfolded, and its controls unfolded-schedule and unfolded-untrained. For the
-    testbed: calibrate, hill-climbing, oracle. Your own: a run folder of train.py, or file.py:Class. Options follow
-    colons, as in anneal:effort=4. By default a few that suit the scenario."""
+    algorithm-1. Published baselines: projected-gradient, successive-refinement, codebook. Other optimisers: random,
+    greedy, sdr, gradient, anneal, message-passing, belief-greedy, exhaustive. Shipped policies: imitation, ppo,
+    belief-ppo, unfolded, and its controls unfolded-schedule and unfolded-untrained. For the testbed: calibrate,
+    hill-climbing, oracle. Your own: a run folder of train.py, or file.py:Class. Options follow colons, as in
+    anneal:effort=4. Every agent has the option powers=best, own, equal or water-filling, which says how its codes are
+    scored. By default a few that suit the scenario."""
     drops: int | None = None
     """The number of drops. By default 100, or all that --channels holds."""
     seed: int = 0

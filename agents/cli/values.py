@@ -27,12 +27,21 @@ def setting_value(name: str, text: str) -> SettingValue:
     """The value of the setting `name` from its `text`. A list has x, commas or spaces between its items."""
     if name == "stack":  # a file's name, which must stay text even if it looks like a number
         return None if text.lower() == "none" else text
+    if name == "positions":
+        return _positions(text)
     if name != "atoms" and name not in _LIST_SETTINGS:
         return parse_value(text)
     items = tuple(parse_value(item) for item in _ITEM_SEPARATOR.split(text.strip("()[] ")))
     if len(items) == 1 and (name == "atoms" or items[0] is None):
         return items[0]
     return items
+
+
+def _positions(text: str) -> SettingValue:
+    """The setting `positions`, from pairs with spaces between them, as in `60,-30 70,10`, or from a Python literal."""
+    if text.lower() == "none" or any(bracket in text for bracket in "(["):
+        return parse_value(text)
+    return tuple(tuple(parse_value(item) for item in re.split("[,xX×]", pair)) for pair in text.split())
 
 
 def parse_list(name: str, text: str) -> list[SettingValue]:

@@ -57,7 +57,8 @@ def atoms_at_antennas(scenario: Scenario, own_channels: bool = False) -> IntArra
     in_row = _atoms_in_line(scenario, columns)
     if in_row is None:
         return None
-    if scenario.channel == "near-field" and not own_channels:  # only spherical waves change as the line is shifted
+    # Spherical waves change as the line is shifted, and so may the channels of a user's model.
+    if (scenario.channel == "near-field" or scenario.has_own_channel_model) and not own_channels:
         offsets = (in_row - (columns - 1) / 2) * scenario.atom_pitch
         if rows % 2 == 0 or not np.allclose(offsets, _places(len(in_row)) * ANTENNA_PITCH):
             return None
@@ -75,12 +76,16 @@ def _realisation_seed(scenario: Scenario, positions: RealArray) -> list[int]:
     return [round(share * _SEED_STEPS) for share in shares.tolist()]
 
 
-def _modelled_channels(scenario: Scenario, positions: RealArray) -> Channels:
+def _modelled_channels(problem: Problem, positions: RealArray) -> Channels:
     """What is known of the channels of a centred line, whose odd length is M or M + 1."""
+    scenario = problem.scenario
     length = scenario.antenna_count // 2 * 2 + 1
     line = scenario.replace(atoms=(1, length), atom_pitch=ANTENNA_PITCH, stack=None)
     channels = users.channels_at(line, positions)
-    return users.known_channels(line, channels, positions, _realisation_seed(scenario, positions))
+    seed = _realisation_seed(scenario, positions)
+    if scenario.positions and problem.channels.means is not None:  # only the realisation tells such drops apart
+        seed = [round(turn * _SEED_STEPS) for turn in (np.angle(problem.channels.means[:, 0]) / (2 * np.pi) % 1)]
+    return users.known_channels(line, channels, positions, seed)
 
 
 def bare_array(problem: Problem) -> tuple[Channels, ComplexArray]:
@@ -108,6 +113,6 @@ def bare_array(problem: Problem) -> tuple[Channels, ComplexArray]:
                 f"Own channels are known at the atoms only, and {rows}×{columns} atoms at pitch "
                 f"{scenario.atom_pitch:g} hold no such row"
             )
-        channels = _modelled_channels(scenario, positions)
+        channels = _modelled_channels(problem, positions)
         points = np.arange(scenario.antenna_count)
     return channels, (points[:, None] == np.arange(channels.atoms)).astype(complex)

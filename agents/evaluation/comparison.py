@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from agents.evaluation.aliases import AgentDescription, JsonDict, Row, SummaryLine
+from agents.evaluation.rows import POWER_ALLOCATION
 from agents.evaluation.table import Table, duration, number_cell
+from sim_env.system.power_rules import BEST_POWERS
 from sim_env.system.solution import FIGURE_PREFIX
 
 AGENT_MARKS = {
@@ -16,7 +18,7 @@ OWN_POWERS_TITLE = "With own powers"
 """The title of the column that scores the powers or the precoder that an agent returned."""
 OWN_POWERS_NOTE = (
     f'"{OWN_POWERS_TITLE}" scores the powers or the precoder that the agent returned, and is "-" where it returned '
-    "none. All other columns take the best ones for its codes, which under tolerances are chosen on the true system."
+    "none. The powers of all other columns are chosen for its codes, and under tolerances on the true system."
 )
 """The footnote to that column."""
 MAX_ERROR_LENGTH = 300
@@ -24,8 +26,14 @@ MAX_ERROR_LENGTH = 300
 
 _NOT_OPTIMISED_NOTE = "† does not optimise this objective."
 _IGNORES_NOTE = "‡ was not made or trained for these impairments, this precoder or this band, but is scored with them."
+_BEST_POWERS_NOTE = "Every agent's codes are scored with the best powers for them."
+_CHOSEN_POWERS_NOTE = (
+    '"Powers" says how an agent\'s codes are scored: with the best powers for them, with those of its own method, with '
+    "equal ones, or with those of water-filling."
+)
 _RESCORING_NOTE = (
-    "Stored codes are scored at the best powers for the changed system, and times are those of the first solve. "
+    "Stored codes are scored with their powers chosen anew for the changed system, except that own powers keep their "
+    "shares of the budget. Times are those of the first solve. "
     "Original and loss are in the objective, or in the sum rate if the objective was changed."
 )
 _MIN_FIXED_POINT = 0.1
@@ -69,20 +77,24 @@ def comparison(
     swept_fields = list(dict(settings["grid"]))
     columns = _columns(lines, settings, metric, figures)
     has_failures = any(line["failed"] for line in lines)
+    shows_powers = _has_chosen_powers(lines)
 
-    header = [*swept_fields, "Agent", *(column.title for column in columns), "Time"]
+    name_titles = [*swept_fields, "Agent", "Powers"] if shows_powers else [*swept_fields, "Agent"]
+    header = [*name_titles, *(column.title for column in columns), "Time"]
     if has_failures:
         header.append("Failed")
     rows = []
     for line in lines:
         cells = [line[name] for name in swept_fields]
         cells.append(_marked_label(line, settings["agents"][line["agent"]]))
+        if shows_powers:
+            cells.append(line[POWER_ALLOCATION])
         cells += [_cell(line, column, settings["reference"], figures) for column in columns]
         cells.append(duration(line["seconds"]))
         if has_failures:
             cells.append(str(line["failed"]))
         rows.append(cells)
-    return Table(header, rows, _footnotes(lines, settings, metric, errors), name_columns=len(swept_fields) + 1)
+    return Table(header, rows, _footnotes(lines, settings, metric, errors), name_columns=len(name_titles))
 
 
 def margin_key(key: str, figures: Collection[str]) -> str:
@@ -141,6 +153,11 @@ def _metric_columns(lines: list[SummaryLine], metric: str) -> list[_Column]:
 def _has_own_powers(lines: list[SummaryLine]) -> bool:
     """Whether a summary has figures with the agents' own powers. Either all of its lines have them, or none."""
     return "own_objective" in lines[0]
+
+
+def _has_chosen_powers(lines: list[SummaryLine]) -> bool:
+    """Whether any agent of a summary is scored with other powers than the best."""
+    return any(line.get(POWER_ALLOCATION, BEST_POWERS) != BEST_POWERS for line in lines)
 
 
 def _is_rescoring(lines: list[SummaryLine]) -> bool:
@@ -208,7 +225,8 @@ def _footnotes(lines: list[SummaryLine], settings: JsonDict, metric: str, errors
     timed_unit = "step" if metric == "reward" else "solve"
     notes = [
         f"Means over {settings['drops']} {samples}, with 95% intervals. "
-        f"Differences are paired. Rates are in bit/s/Hz, and time is per {timed_unit}."
+        f"Differences are paired. Rates are in bit/s/Hz, and time is per {timed_unit}.",
+        _CHOSEN_POWERS_NOTE if _has_chosen_powers(lines) else _BEST_POWERS_NOTE,
     ]
     if not all(line["optimises"] for line in lines):
         notes.append(_NOT_OPTIMISED_NOTE)

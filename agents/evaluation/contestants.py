@@ -12,9 +12,12 @@ from agents.evaluation.own_agents import is_ours, state_of
 from agents.evaluation.randomness import GivenSeed, seeded
 from agents.evaluation.snapshots import is_sb3
 from agents.evaluation.study import DIGEST_LENGTH
+from agents.evaluation.trials import chosen_powers, uses_solve
+from agents.powers import OWN_POWERS, POWERS_ATTRIBUTE, require_powers
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest
 from sim_env.settings.scenario import OBJECTIVES, Scenario
+from sim_env.system.power_rules import BEST_POWERS
 
 # Making the agents.
 
@@ -95,7 +98,11 @@ def refusal(agent: AnyAgent, scenario: Scenario) -> str | None:
     """The reason why an agent cannot serve a scenario, or None if it can."""
     if scenario.tracking and not hasattr(agent, "predict"):
         return "it needs predict(observation, ...) to follow moving users, and has solve(problem) only"
+    powers = chosen_powers(agent)
+    if powers == OWN_POWERS and not uses_solve(agent, scenario):
+        return "powers=own cannot be used here: the agent is played in the env, and an action holds no powers"
     try:
+        require_powers(powers, scenario)
         if isinstance(agent, Wrapped):
             agent.env_for(scenario)
         elif isinstance(agent, Agent):
@@ -140,7 +147,7 @@ def describe(agent: AnyAgent, scenario: Scenario, points: Sequence[Scenario] = (
         The name of its "class", its "options", and the names of the objectives that it "optimises". An oracle also has
         "told_truth". A user's agent or model also has "state", with a fingerprint of each of its attributes.
     """
-    scenario_by_objective = {name: scenario.replace(objective=name, weights=None) for name in OBJECTIVES}
+    scenario_by_objective = {name: scenario.with_built_in_objective(name) for name in OBJECTIVES}
     scenario_by_objective |= scenarios_by_custom_objective(points)
     model = _unwrapped(agent)
     state = agent.state() if isinstance(agent, Wrapped) else {}
@@ -154,6 +161,8 @@ def describe(agent: AnyAgent, scenario: Scenario, points: Sequence[Scenario] = (
     else:  # it cannot say what it aims at, and so is taken to aim at every objective
         description["options"] = _model_options(agent)
         description["optimises"] = list(scenario_by_objective)
+    if chosen_powers(agent) != BEST_POWERS:
+        description["options"] = description["options"] | {POWERS_ATTRIBUTE: chosen_powers(agent)}
     if is_oracle(agent):
         description["told_truth"] = True
     if state or not is_ours(model):

@@ -16,6 +16,7 @@ from agents.evaluation.aliases import Part
 from agents.evaluation.snapshots import is_resource, is_sb3
 from agents.runs.differences import WITH_FUNCTIONS
 from sim_env.physics.stack import Stack
+from sim_env.settings.scenario import Scenario
 from sim_env.support.digests import contents_of, digest_of
 from sim_env.system.scorer import Scorer
 
@@ -61,6 +62,8 @@ def _data_in(part: Part) -> list[Part] | None:
         return [part.policy.state_dict()]
     if isinstance(part, Scorer):
         return [part.scenario, part.channels.factor, part.channels.scale, part.stack]
+    if isinstance(part, Scenario) and part.positions is None:  # releases up to 0.3 lack that setting
+        return [{name: value for name, value in vars(part).items() if name != "positions"}]
     if isinstance(part, Stack):
         return [part.feed, part.coupling]
     if isinstance(part, type) and isinstance(vars(part).get("recorded_as"), str):

@@ -1,4 +1,4 @@
-"""Checks of a user's objective by replay: score the codes of a stored row again, and compare the values."""
+"""Checks of a user's objective or channel model by replay: score a stored row's codes again, and compare the values."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from agents.evaluation.aliases import Row
-from agents.evaluation.rows import stored_configuration
+from agents.evaluation.rows import POWER_ALLOCATION, stored_configuration, stored_transmission
 from agents.evaluation.trials import Trial, scored_problem
+from agents.runs.folders import OVERWRITE_ADVICE
 from agents.runs.stored_objectives import changed_objective
 from agents.runs.workers import WorkerError
 from sim_env.errors import InputError
-from sim_env.objectives.naming import is_own, without_digest
 from sim_env.objectives.probes import same_numbers
 from sim_env.settings.scenario import Scenario
+from sim_env.support.own_classes import is_own, without_digest
+from sim_env.system.power_rules import BEST_POWERS
 from sim_env.system.solution import Solution, prefixed
 
 _SAMPLED_ROWS = 32
@@ -49,13 +51,15 @@ def _has_better_powers(stored: Solution, best: Solution, scenario: Scenario) -> 
 def scores_as_stored(row: Row, trial: Trial) -> bool:
     """Whether the trial's objective gives a row's value, rates and figures, for that row's codes and powers."""
     configuration = np.asarray(stored_configuration(row))
+    powers, precoder = stored_transmission(row)
     try:
         problem = scored_problem(trial, row["positions"])
-        solution = problem.score(configuration, row["powers"])
+        solution = problem.score(configuration, powers if precoder is None else None, precoder)
         best = problem.score(configuration)
     except InputError:  # the listeners or the power budget are no longer the same
         return False
-    if _has_better_powers(solution, best, trial.scenario):
+    had_best_powers = row.get(POWER_ALLOCATION, BEST_POWERS) == BEST_POWERS
+    if had_best_powers and _has_better_powers(solution, best, trial.scenario):
         return False
     if not same_numbers(row["user_rates"], solution.user_rates.tolist()):
         return False
@@ -79,8 +83,19 @@ def first_mismatch(rows: Sequence[Row], trial_of: Callable[[Row], Trial]) -> Row
     return next((row for row in solved[::stride] if not scores_as_stored(row, trial_of(row))), None)
 
 
+def _own_classes(scenario: Scenario) -> tuple[str, ...]:
+    """The names of a scenario's objective and channel model, as far as they are the user's own."""
+    return tuple(name for name in (scenario.objective, scenario.channel) if is_own(name))
+
+
+def _in_words(scenario: Scenario) -> str:
+    """A scenario's `_own_classes` for a message, such as "the objective A or the channel model B"."""
+    by_role = {"objective": scenario.objective, "channel model": scenario.channel}
+    return " or ".join(f"the {role} {without_digest(name)}" for role, name in by_role.items() if is_own(name))
+
+
 class ObjectiveChecks:
-    """The checks of the user's own objectives in one evaluation. Built-in and shipped objectives need none.
+    """The checks of the user's own objectives and channel models in one evaluation. Ours need none.
 
     Args:
         scenarios: The scenario at each point.
@@ -88,8 +103,9 @@ class ObjectiveChecks:
     """
 
     def __init__(self, scenarios: Sequence[Scenario], trial_for: Callable[[int, str, int], Trial]) -> None:
-        self._objectives = [scenario.objective for scenario in scenarios]
-        self._own = {name for name in self._objectives if is_own(name)}
+        self._scenarios = scenarios
+        self._classes_by_point = [_own_classes(scenario) for scenario in scenarios]
+        self._own = {classes for classes in self._classes_by_point if classes}
         self._unchecked_in_workers = set(self._own)
         self._trial_for = trial_for
 
@@ -98,20 +114,27 @@ class ObjectiveChecks:
 
     def check_folder(self, folder: Path, rows: Sequence[Row]) -> None:
         """Raise an `InputError` if the codes in a folder's rows get other values now than those rows hold."""
-        for name in sorted(self._own):
-            its_rows = [row for row in rows if self._objectives[row["point"]] == name]
-            row = first_mismatch(its_rows, self._trial_of)
-            if row:
-                evidence = f"the stored codes of {row['agent']} on drop {row['drop']} get other values"
-                raise changed_objective(folder, name, evidence)
+        for classes in sorted(self._own):
+            their_rows = [row for row in rows if self._classes_by_point[row["point"]] == classes]
+            row = first_mismatch(their_rows, self._trial_of)
+            if not row:
+                continue
+            scenario = self._scenarios[row["point"]]
+            evidence = f"the stored codes of {row['agent']} on drop {row['drop']} get other values"
+            if not scenario.has_own_channel_model:
+                raise changed_objective(folder, scenario.objective, evidence)
+            raise InputError(
+                f"{folder} was made with other code: {_in_words(scenario)} has changed, since {evidence}; "
+                f"{OVERWRITE_ADVICE}"
+            )
 
     def check_worker(self, row: Row) -> None:
-        """Raise a `WorkerError` if a worker scored an objective's first row otherwise than this process does."""
-        name = self._objectives[row["point"]]
-        if name in self._unchecked_in_workers and "error" not in row:
-            self._unchecked_in_workers.remove(name)
+        """Raise a `WorkerError` if a worker scored the first row of a user's classes otherwise than this process."""
+        classes = self._classes_by_point[row["point"]]
+        if classes in self._unchecked_in_workers and "error" not in row:
+            self._unchecked_in_workers.remove(classes)
             if first_mismatch([row], self._trial_of):
                 raise WorkerError(
-                    f"the objective {without_digest(name)} gives other values in a worker than here, perhaps from "
-                    "a module or a file that differs there; make them the same, or use --workers 1 (workers=1)"
+                    f"{_in_words(self._scenarios[row['point']])} gives other values in a worker than here, perhaps "
+                    "from a module or a file that differs there; make them the same, or use --workers 1 (workers=1)"
                 )

@@ -11,7 +11,7 @@ from agents.evaluation.figures import save_figures
 from agents.evaluation.results import Results, value_text
 from sim_env.channels.covariances import Channels
 from sim_env.errors import PhysicsWarning
-from sim_env.objectives.naming import is_own
+from sim_env.support.own_classes import is_own
 from sim_env.support.storage import write_atomically
 
 
@@ -61,9 +61,11 @@ def _python_call(results: Results) -> str:
     channels_argument = ", channels=your_channels" if settings["channels"] else ""
     if any("loss" in row for row in results.rows):
         return f"agents.rescore(your_results, grid={results.grid!r}, settings=your_changes{channels_argument})"
-    objective_argument = ", objective=your_objective" if is_own(results.base.objective) else ""
+    own_classes = ", objective=your_objective" if is_own(results.base.objective) else ""
+    if results.base.has_own_channel_model:
+        own_classes += ", channel=your_channel_model"
     return (
-        f"agents.evaluate({results.agents!r}, sim_env.load_scenario('scenario.toml'{objective_argument}), "
+        f"agents.evaluate({results.agents!r}, sim_env.load_scenario('scenario.toml'{own_classes}), "
         f"drops={settings['drops']}, seed={settings['seed']}, grid={results.grid!r}, "
         f"reference={settings['reference']!r}{channels_argument})"
     )

@@ -26,9 +26,10 @@ from sim_env.errors import InputError
 from sim_env.files.channels import ChannelSource
 from sim_env.files.drops import fingerprint
 from sim_env.files.tensors import digest
-from sim_env.objectives.naming import as_objective, is_own, without_digest
+from sim_env.objectives.naming import as_objective
 from sim_env.objectives.probes import probe_values, same_values
 from sim_env.settings.scenario import Scenario
+from sim_env.support.own_classes import is_own, without_digest
 
 _MUST_STAY = {"grid": "atoms", "layers": "layers", "bits": "bits", "users": "users"}
 """The attributes of a scenario without which stored codes lose their meaning, each with the name of its setting."""

@@ -20,13 +20,17 @@ from agents.evaluation.comparison import agent_marks, comparison, margin_key
 from agents.evaluation.corrections import corrections
 from agents.evaluation.custom_objectives import scenarios_by_custom_objective
 from agents.evaluation.remarks import row_remarks
+from agents.evaluation.rows import POWER_ALLOCATION, stored_transmission
 from agents.evaluation.table import Table, printable
+from agents.powers import POWERS_ATTRIBUTE
 from agents.runs import grids
+from sim_env.channels.naming import channel_from_file
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.objectives.naming import from_file
 from sim_env.physics.own_stack import OwnStack, stack_from_fields
 from sim_env.settings.scenario import Scenario
 from sim_env.support.storage import read_json, write_csv, write_json
+from sim_env.system.power_rules import BEST_POWERS
 from sim_env.system.solution import FIGURE_PREFIX, Solution
 
 RESULTS_FILE = "results.json"
@@ -47,6 +51,11 @@ _OUTDATED_CSI_REMARK = (
     "next to nothing about the new one."
 )
 """Stands under the table if users move and the CSI is instantaneous."""
+_SAME_DROPS_REMARK = (
+    "With fixed positions and statistical CSI, all drops have the same channels. An interval then shows only how an "
+    "agent varies with its seed, and a policy that was trained on this scenario has seen these channels."
+)
+"""Stands under the table if nothing is left to chance in a scenario's drops."""
 
 
 class Estimate(NamedTuple):
@@ -77,12 +86,19 @@ def value_text(value: object) -> str:
     if isinstance(value, OwnStack):
         return repr(value)
     if isinstance(value, tuple | list):
-        return "x".join(value_text(item) for item in value)
+        is_nested = any(isinstance(item, tuple | list) for item in value)  # as the setting `positions` is
+        return (" " if is_nested else "x").join(value_text(item) for item in value)
     if isinstance(value, float):
         return f"{value:.12g}"
     if isinstance(value, str):
         return value
     return str(value).lower()
+
+
+def _has_equal_drops(scenario: Scenario) -> bool:
+    """Whether the users' channels are the same on every drop of a scenario."""
+    is_left_to_chance = scenario.knowledge != "statistical" or scenario.speed_mps or scenario.has_tolerances
+    return scenario.positions is not None and not is_left_to_chance
 
 
 def _column_name(figure: str) -> str:
@@ -111,6 +127,8 @@ class Results:
     sentences for the table; and under "objective_values", what the user's objectives gave at fixed gains and powers."""
     custom_objectives: dict[str, str] = field(default_factory=dict)
     """The custom objectives with their code attached, by name. Results that were read from a file have none."""
+    channel_models: dict[str, str] = field(default_factory=dict)
+    """The same for the user's own channel models."""
 
     # What was evaluated.
 
@@ -119,6 +137,7 @@ class Results:
         """The scenario before the grid is applied."""
         fields = dict(self.settings["scenario"])
         fields["objective"] = self._objective_named(fields.get("objective") or Scenario.objective)
+        fields["channel"] = self._channel_named(fields.get("channel") or Scenario.channel)
         return Scenario(**fields)
 
     @property
@@ -127,7 +146,13 @@ class Results:
         grid = dict(self.settings["grid"])
         if "objective" in grid:
             grid["objective"] = [self._objective_named(name) for name in grid["objective"]]
+        if "channel" in grid:
+            grid["channel"] = [self._channel_named(name) for name in grid["channel"]]
         return grid
+
+    def _channel_named(self, stored_name: str) -> str:
+        """The channel model of a stored name, with its code if that is at hand."""
+        return self.channel_models.get(stored_name) or channel_from_file(stored_name)
 
     def _objective_named(self, stored_name: str) -> str:
         """The objective of a stored name, with its code if that is at hand. Code that a file names is never run."""
@@ -219,12 +244,11 @@ class Results:
             raise InputError(f"the benchmark ships the codes of {agent} for drop 0 only")
         codes = np.array(row["codes"]) if "codes" in row else None
         phases = np.array(row["phases"]) if codes is None else self.scenarios[point].code_phases[codes]
-        # A row holds the precoder's real part and then its imaginary part.
-        precoder = np.tensordot([1, 1j], row["precoder"], 1) if "precoder" in row else None
+        powers, precoder = stored_transmission(row)
         return Solution(
             codes=codes,
             phases=phases,
-            powers=np.array(row["powers"]),
+            powers=powers,
             user_rates=np.array(row["user_rates"]),
             objective=row["objective"],
             history=np.array(row["history"]),
@@ -236,6 +260,11 @@ class Results:
         """What a replay has shown of an agent: "does not repeat", "depends on the workers", or "" if all is well."""
         marks = (row["replay"] for row in self.rows if "replay" in row and row["agent"] == agent)
         return next(marks, "")
+
+    def power_allocation(self, agent: str) -> str:
+        """With which powers an agent's codes were scored: "best", "own", "equal" or "water-filling"."""
+        label = resolve_name("agent", agent, self.agents)
+        return self.settings["agents"][label]["options"].get(POWERS_ATTRIBUTE, BEST_POWERS)
 
     # Statistics over the drops.
 
@@ -295,7 +324,8 @@ class Results:
         Returns:
             One line for each point and agent. It has "point", the swept fields and "agent"; the mean of each figure
             and of the "difference" from the reference agent, each with its margin under `margin_key`; "failed", the
-            number of failed drops; and "optimises", "ignores" and perhaps "replay", from which the table's marks come.
+            number of failed drops; "optimises", "ignores" and perhaps "replay", from which the table's marks come; and
+            "power_allocation".
         """
         figures = self._summarised_figures()
         own_powers_figures = OWN_POWERS_FIGURES if self.own_powers_differ else ()
@@ -338,6 +368,7 @@ class Results:
         line["optimises"] = self.scenarios[point].objective in self.settings["agents"][agent]["optimises"]
         ignored_by_drop = list(self.values(agent, "ignores", point).values())
         line["ignores"] = " ".join(ignored_by_drop[0]) if ignored_by_drop else ""
+        line[POWER_ALLOCATION] = self.power_allocation(agent)
         return line
 
     # The table and its notes.
@@ -359,6 +390,8 @@ class Results:
         remarks += corrections(self.versions, self.scenarios, self.settings["agents"], self.rows)
         if any(scenario.speed_mps and scenario.knowledge == "instantaneous" for scenario in self.scenarios):
             remarks.append(_OUTDATED_CSI_REMARK)
+        if not self.settings["channels"] and any(_has_equal_drops(scenario) for scenario in self.scenarios):
+            remarks.append(_SAME_DROPS_REMARK)
         remarks += row_remarks(self.rows)
         return list(dict.fromkeys(remarks))
 

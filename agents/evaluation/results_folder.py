@@ -15,7 +15,7 @@ from agents.evaluation.objective_checks import ObjectiveChecks
 from agents.evaluation.repeatability import ReplayChecks
 from agents.evaluation.study import Study, channels_digest
 from agents.runs import folders, grids, journal
-from agents.runs.stored_objectives import OBJECTIVE_VALUES, require_same_objectives
+from agents.runs.stored_code import require_same_code
 from sim_env.files.scenarios import save_scenario
 
 RowKey = tuple[int, str, int]
@@ -68,8 +68,8 @@ class ResultsFolder:
 
     Attributes:
         path: The folder's absolute path.
-        manifest: What its settings.json holds: "settings", "command" and "versions", and "objective_values" if there
-            are objectives of the user's.
+        manifest: What its settings.json holds: "settings", "command" and "versions", and the `own_code_values` of any
+            objectives and channel models of the user's.
     """
 
     def __init__(self, path: Path, manifest: JsonDict) -> None:
@@ -101,10 +101,9 @@ class ResultsFolder:
             objectives: The checks of the user's objectives.
 
         Raises:
-            InputError: If one of the user's objectives or agents has changed.
+            InputError: If one of the user's objectives, channel models or agents has changed.
         """
-        if OBJECTIVE_VALUES in self.manifest:
-            require_same_objectives(self.path, self.manifest[OBJECTIVE_VALUES], study.scenarios)
+        require_same_code(self.path, self.manifest, study.scenarios)
         rows = {key_of(row): row for row in journal.read_journal(self.path)}
         objectives.check_folder(self.path, list(rows.values()))
         same_versions = self.manifest["versions"] == folders.versions()

@@ -13,6 +13,13 @@ from sim_env.numerics.arrays import RealArray
 from sim_env.rates.sinr import jain_index
 from sim_env.system.problem import Problem
 from sim_env.system.solution import SERVED_RATE, Solution, prefixed
+from sim_env.transmitter.base import Transmission
+
+POWER_ALLOCATION = "power_allocation"
+"""The key under which a row says with which powers it was scored: the agent's option `powers`.
+
+A row of an earlier release lacks it, and was scored with the best powers.
+"""
 
 _OWN_POWERS_TOLERANCE = 1e-6
 """An agent's own powers count as the best ones if their figures differ from those by at most this share."""
@@ -62,7 +69,7 @@ def own_powers_figures(answer: object, problem: Problem, best: Solution) -> Row:
     Args:
         answer: What the agent's `solve` returned. It may have a `precoder` or `powers`.
         problem: The problem to score on.
-        best: The agent's codes, scored there at the best powers.
+        best: The agent's codes as the row has them: scored there at the best powers, unless it asked for others.
 
     Returns:
         "own_objective" and "own_sum_rate"; or "own_powers_error" if they cannot be used; or nothing if it gave none.
@@ -105,3 +112,9 @@ def solution_arrays(problem: Problem, solution: Solution, history: ArrayLike) ->
 def stored_configuration(row: Row) -> list[list[float]] | None:
     """A row's codes or phases, shape (L, N). None if the agent failed, or if the row is for other hardware."""
     return row.get("codes", row.get("phases"))
+
+
+def stored_transmission(row: Row) -> Transmission:
+    """The powers and the precoder that `solution_arrays` has put into a row."""
+    precoder = np.tensordot([1, 1j], row["precoder"], 1) if "precoder" in row else None  # its real and imaginary part
+    return Transmission(np.array(row["powers"]), precoder)

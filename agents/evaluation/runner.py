@@ -24,7 +24,7 @@ from agents.evaluation.results_folder import ResultsFolder, RowKey, key_of, stud
 from agents.evaluation.study import MAX_TRIALS, Study
 from agents.evaluation.trials import Trial, run_trial
 from agents.runs import folders, grids
-from agents.runs.stored_objectives import objective_values
+from agents.runs.stored_code import own_code_values
 from agents.runs.workers import Workers
 from sim_env.errors import require_whole, resolve_name
 from sim_env.files.channels import ChannelSource
@@ -82,7 +82,7 @@ def evaluate(
 
     Raises:
         InputError: If an argument is invalid, if an agent can serve no point, or if `out` was made with other settings,
-            or with an agent or an objective of yours that has changed since.
+            or with an agent, an objective or a channel model of yours that has changed since.
     """
     study = Study.of(grids.as_scenario(scenario), grid or {}, drops, seed, channels)
     agents_by_label = contestants.by_label(agents, study.seed)
@@ -94,7 +94,7 @@ def evaluate(
     everyone = agents_by_label | other_hardware
 
     described = contestants.describe_all(agents_by_label, study.base, study.scenarios)
-    described |= {label: hardware.description() for label, hardware in other_hardware.items()}
+    described |= {label: hardware.description(study.scenarios) for label, hardware in other_hardware.items()}
     default_reference = registry.EXPERT if registry.EXPERT in agents_by_label else next(iter(agents_by_label))
     return run_study(
         study,
@@ -154,7 +154,7 @@ def run_study(
         "channels": getattr(study.own_channels, "description", ""),
         "cautions": [*cautions_for(study), *cautions],
     }
-    probe_values = objective_values(study.scenarios)  # empty unless an objective is the user's own
+    probe_values = own_code_values(study.scenarios)  # empty unless an objective or a channel model is the user's own
     notes |= probe_values
     manifest: JsonDict = folders.manifest(study_settings(study, described, reference), command) | probe_values
     trials = _CheckedTrials(study, described, agent_for, verdicts)
@@ -199,6 +199,7 @@ def run_study(
             rows=[done[key] for key in keys],
             notes=notes,
             custom_objectives=_runnable_objectives(study, manifest["settings"]),
+            channel_models={each.channel: each.channel for each in (study.base, *study.scenarios)},
         )
         if path:
             results.save(path)

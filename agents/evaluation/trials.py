@@ -15,7 +15,9 @@ has tolerances.
 
 import contextlib
 import functools
+import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,16 +33,19 @@ from agents.evaluation.own_agents import fresh_copy, playing_copy
 from agents.evaluation.playing import Step, play
 from agents.evaluation.randomness import SEED_COUNT, seeded
 from agents.evaluation.references import Reference
+from agents.powers import OWN_POWERS, powers_of, scored_with
 from sim_env.channels.covariances import Channels
-from sim_env.channels.placement import draw_positions
+from sim_env.channels.placement import draw_placement, draw_positions
 from sim_env.envs.episode import Episode
 from sim_env.errors import PhysicsWarning
 from sim_env.numerics.arrays import Configuration, RealArray
 from sim_env.numerics.compiler import Stopwatch
 from sim_env.settings.scenario import Scenario
+from sim_env.system.power_rules import BEST_POWERS
 from sim_env.system.problem import Problem
-from sim_env.system.solution import Solution
+from sim_env.system.solution import Solution, prefixed
 from sim_env.system.true_system import TrueSystem, hides_true_system
+from sim_env.transmitter.base import Transmission
 
 ERGODIC_DRAWS = 4096
 """The channel realisations that a row's ergodic rate is averaged over. A tracking episode shares them among steps."""
@@ -87,7 +92,7 @@ class _SearchOutcome(NamedTuple):
     """What an agent's search of one drop came to."""
 
     solution: Solution
-    """Its codes, scored on the true system at the best powers."""
+    """Its codes, scored on the true system with the powers that its option `powers` asks for."""
     seconds: float
     """The time that it took."""
     history: ArrayLike
@@ -122,6 +127,8 @@ def _measure(trial: Trial, notes: Row) -> Row:
             notes["replay"] = agent.row["replay"]
         return _rescored_row(agent, nominal, _true_problem(trial, nominal), ergodic_rng)
     if isinstance(agent, Reference):
+        if trial.scenario.tracking:
+            return _tracking_reference_row(trial, agent, nominal, ergodic_rng)
         return _reference_row(agent, nominal, ergodic_rng)
     return _agent_row(trial, agent, nominal, ergodic_rng, notes)
 
@@ -152,8 +159,7 @@ def _stored_realisation_seed(trial: Trial) -> list[int] | None:
         return stored.row["fading_seed"]
     if stored.scenario.knowledge != "instantaneous":
         return None
-    stored_positions = draw_positions(stored.scenario, _stream(trial, Purpose.USERS))
-    return stored_positions[0].view(np.uint64).tolist()
+    return draw_placement(stored.scenario, _stream(trial, Purpose.USERS)).realisation_seed
 
 
 def _nominal_problem(trial: Trial) -> Problem:
@@ -197,18 +203,27 @@ def _agent_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: np.
         notes: Gets the entries that `playing_copy` has for the row.
     """
     original = agent.model if isinstance(agent, Wrapped) else agent
+    powers = chosen_powers(agent)
     _warm_up(agent, trial.scenario)
     seed = _agent_seed(trial)
     with seeded(seed, original), playing_copy(original, seed, notes) as copied:
         player = agent.with_model(copied) if isinstance(agent, Wrapped) else copied
         ignored = list(copied.ignores(trial.scenario)) if hasattr(copied, "ignores") else []
         if trial.scenario.tracking:
-            row = _tracking_row(trial, player, nominal, ergodic_rng)
+            row = _tracking_row(trial, player, powers, nominal, ergodic_rng)
         else:
-            row = _search_row(trial, player, nominal, ergodic_rng)
+            row = _search_row(trial, player, powers, nominal, ergodic_rng)
+    row[rows.POWER_ALLOCATION] = powers
     if ignored:
         row["ignores"] = ignored
     return row
+
+
+def chosen_powers(agent: AnyAgent) -> str:
+    """An agent's option `powers`. That of a `Wrapped` model may have been set on the wrapping or on the model."""
+    if isinstance(agent, Wrapped) and powers_of(agent) == BEST_POWERS:
+        return powers_of(agent.model)
+    return powers_of(agent)
 
 
 def _warm_up(agent: AnyAgent, scenario: Scenario) -> None:
@@ -218,7 +233,7 @@ def _warm_up(agent: AnyAgent, scenario: Scenario) -> None:
         return
     _warmed_up.add(key)
     with contextlib.suppress(Exception), seeded(0, agent):  # if a failure matters, the trial itself will report it
-        tiny_scenario = scenario.exact().replace(atoms=4, layers=1, users=2, weights=None, stack=None)
+        tiny_scenario = scenario.exact().replace(atoms=4, layers=1, users=2, weights=None, stack=None, positions=None)
         tiny_problem = Problem.draw(tiny_scenario, 0)
         Episode(tiny_problem, np.random.default_rng(0)).observe()
         if isinstance(agent, Agent):
@@ -226,29 +241,29 @@ def _warm_up(agent: AnyAgent, scenario: Scenario) -> None:
                 copied.solve(tiny_problem)
 
 
-def _search_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: np.random.Generator) -> Row:
+def _search_row(trial: Trial, agent: AnyAgent, powers: str, nominal: Problem, ergodic_rng: np.random.Generator) -> Row:
     """The row of a drop whose users stand still, where only the configuration that the agent ends with counts."""
     true_problem = _true_problem(trial, nominal)
-    if _uses_solve(agent, trial.scenario):
-        outcome = _search_by_solve(agent, nominal, true_problem)
+    if uses_solve(agent, trial.scenario):
+        outcome = _search_by_solve(agent, powers, nominal, true_problem)
     else:
-        outcome = _search_by_episode(trial, agent, nominal, true_problem)
+        outcome = _search_by_episode(trial, agent, powers, nominal, true_problem)
     row = rows.solution_figures(true_problem, outcome.solution, ergodic_rng, ERGODIC_DRAWS)
     row |= outcome.own_powers
     row["seconds"] = outcome.seconds
     return row | rows.solution_arrays(nominal, outcome.solution, outcome.history)
 
 
-def _uses_solve(agent: AnyAgent, scenario: Scenario) -> bool:
+def uses_solve(agent: AnyAgent, scenario: Scenario) -> bool:
     """Whether an agent is given the problem to solve, and is not played step by step in the env.
 
     The users' reports come only from the env. So where there are any, an agent that can learn from them is played.
     """
     learns_from_reports = agent.abilities.probes if isinstance(agent, Agent) else hasattr(agent, "predict")
-    return hasattr(agent, "solve") and not (learns_from_reports and scenario.has_reports)
+    return hasattr(agent, "solve") and not scenario.tracking and not (learns_from_reports and scenario.has_reports)
 
 
-def _search_by_solve(agent: AnyAgent, nominal: Problem, true_problem: Problem) -> _SearchOutcome:
+def _search_by_solve(agent: AnyAgent, powers: str, nominal: Problem, true_problem: Problem) -> _SearchOutcome:
     """Call an agent's `solve` on a copy of the nominal problem. Only an oracle is given the true one."""
     known_problem = true_problem if is_oracle(agent) else nominal
     given_problem = known_problem.copy()
@@ -256,12 +271,15 @@ def _search_by_solve(agent: AnyAgent, nominal: Problem, true_problem: Problem) -
     with clock.running():
         answer = agent.solve(given_problem)
     history = getattr(answer, "history", [])
-    solution = true_problem.score(getattr(answer, "configuration", answer))
+    best = true_problem.score(getattr(answer, "configuration", answer))
+    solution = scored_with(powers, true_problem, best, own=answer)
     own_powers = rows.own_powers_figures(answer, true_problem, solution)
     return _SearchOutcome(solution, clock.seconds, history, own_powers)
 
 
-def _search_by_episode(trial: Trial, agent: AnyAgent, nominal: Problem, true_problem: Problem) -> _SearchOutcome:
+def _search_by_episode(
+    trial: Trial, agent: AnyAgent, powers: str, nominal: Problem, true_problem: Problem
+) -> _SearchOutcome:
     """Play one episode. Its best step counts, or its last if the agent cannot see what its codes truly achieve."""
     steps, seconds = _play(trial, agent, nominal)
     objectives = [step.solution.objective for step in steps]
@@ -271,7 +289,7 @@ def _search_by_episode(trial: Trial, agent: AnyAgent, nominal: Problem, true_pro
     else:
         history = np.maximum.accumulate(objectives)
         counted_step = steps[int(np.argmax(history))]
-    solution = true_problem.score(counted_step.solution.configuration)
+    solution = scored_with(powers, true_problem, true_problem.score(counted_step.solution.configuration))
     return _SearchOutcome(solution, seconds, history, own_powers={})
 
 
@@ -281,9 +299,12 @@ def _play(trial: Trial, agent: AnyAgent, nominal: Problem) -> tuple[list[Step], 
     return play(agent, nominal, episode_stream, _agent_seed(trial))
 
 
-def _tracking_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: np.random.Generator) -> Row:
+def _tracking_row(
+    trial: Trial, agent: AnyAgent, powers: str, nominal: Problem, ergodic_rng: np.random.Generator
+) -> Row:
     """The row of a tracking episode, in which every step counts: mean figures, and the arrays of the last step."""
-    steps, seconds = _play(trial, agent, nominal)
+    played_steps, seconds = _play(trial, agent, nominal)
+    steps = [step._replace(solution=scored_with(powers, step.problem, step.solution)) for step in played_steps]
     draws = max(_MIN_DRAWS_PER_STEP, ERGODIC_DRAWS // len(steps))
     rewards = [step.solution.objective - trial.scenario.switch_cost * step.switches for step in steps]
     figures_by_step = []
@@ -292,28 +313,50 @@ def _tracking_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: 
         figures["switches"] = step.switches
         figures_by_step.append(figures)
 
-    row: Row = {}
-    for key in figures_by_step[0]:
-        row[key] = float(np.mean([figures[key] for figures in figures_by_step if key in figures]))
+    row = _mean_figures(figures_by_step)
     row["reward"] = float(np.mean(rewards))
     row["seconds"] = seconds / len(steps)
     return row | rows.solution_arrays(steps[-1].problem, steps[-1].solution, rewards)
 
 
+def _mean_figures(figures_by_step: Sequence[Row]) -> Row:
+    """The mean of each number over the steps of an episode. Arrays are left out."""
+    keys = [key for key, value in figures_by_step[0].items() if not isinstance(value, list)]
+    return {key: float(np.mean([figures[key] for figures in figures_by_step if key in figures])) for key in keys}
+
+
 # The rows that need no agent.
 
 
-def _reference_row(reference: Reference, problem: Problem, ergodic_rng: np.random.Generator) -> Row:
-    """The row of other hardware on a drop. It has no codes."""
+def _reference_row(
+    reference: Reference, problem: Problem, ergodic_rng: np.random.Generator, draws: int = ERGODIC_DRAWS
+) -> Row:
+    """The row of other hardware on a drop, with so many draws for its ergodic rate. It has no codes."""
     clock = Stopwatch()
     with clock.running():
         score = reference.score(problem)
-    ergodic_rates = reference.ergodic_rates(problem, score, ergodic_rng, ERGODIC_DRAWS)
+    ergodic_rates = reference.ergodic_rates(problem, score, ergodic_rng, draws)
     row = rows.rate_figures(score.objective, score.user_rates, ergodic_rates)
+    row |= prefixed(reference.figures(problem, score))
     row["seconds"] = clock.seconds
     row["user_rates"] = score.user_rates.tolist()
     row["powers"] = score.powers.tolist()
     return row
+
+
+def _tracking_reference_row(
+    trial: Trial, reference: Reference, nominal: Problem, ergodic_rng: np.random.Generator
+) -> Row:
+    """The row of other hardware over a tracking episode, in which the users move just as they do for the agents."""
+    steps = trial.scenario.episode_steps
+    draws = max(_MIN_DRAWS_PER_STEP, ERGODIC_DRAWS // steps)
+    episode = Episode(nominal, _stream(trial, Purpose.EPISODE))
+    rows_by_step = []
+    for _ in range(steps):
+        episode.advance(episode.configuration)
+        rows_by_step.append(_reference_row(reference, episode.problem, ergodic_rng, draws))
+    row = rows_by_step[-1] | _mean_figures(rows_by_step)
+    return row | {"reward": row["objective"], "switches": 0.0}
 
 
 def _rescored_row(
@@ -329,8 +372,11 @@ def _rescored_row(
         row = _reference_row(stored.configuration, true_problem, ergodic_rng)
         ignored = []
     else:
-        solution = true_problem.score(stored.configuration)
+        powers = stored.row.get(rows.POWER_ALLOCATION, BEST_POWERS)
+        own = _own_transmission(stored, nominal.scenario) if powers == OWN_POWERS else None
+        solution = scored_with(powers, true_problem, true_problem.score(stored.configuration), own)
         row = rows.solution_figures(true_problem, solution, ergodic_rng, ERGODIC_DRAWS)
+        row[rows.POWER_ALLOCATION] = powers
         row |= rows.solution_arrays(nominal, solution, history=[])
         ignored = _settings_not_solved_for(stored, nominal.scenario)
     compared_figure = "objective" if stored.same_objective else "sum_rate"
@@ -340,6 +386,13 @@ def _rescored_row(
     if ignored:
         row["ignores"] = ignored
     return row
+
+
+def _own_transmission(stored: StoredAnswer, new: Scenario) -> Transmission:
+    """The stored powers and precoder, scaled so that each stream keeps its share of the new scenario's budget."""
+    powers, precoder = rows.stored_transmission(stored.row)
+    budget_ratio = new.power_watts / stored.scenario.power_watts
+    return Transmission(budget_ratio * powers, None if precoder is None else math.sqrt(budget_ratio) * precoder)
 
 
 def _settings_not_solved_for(stored: StoredAnswer, new: Scenario) -> list[str]:

@@ -23,7 +23,8 @@ from agents.learning.run_folder import RUN_FILES, SCENARIO_FILE, RunFolder, read
 from agents.policies.loading import TrainedPolicy
 from agents.runs import folders, grids
 from agents.runs.aliases import Arrays, JsonObject
-from agents.runs.stored_objectives import OBJECTIVE_VALUES, objective_values, require_same_objectives
+from agents.runs.stored_code import own_code_values, require_same_code
+from agents.runs.stored_objectives import OBJECTIVE_VALUES
 from agents.runs.weights import kind_of_policy
 from agents.runs.workers import Workers
 from sim_env.channels.covariances import Channels
@@ -132,9 +133,9 @@ def train(
         "start": _short_digest(starting_weights),
         "demonstrations": _short_digest(saved_labels),
     }
-    own_objectives = objective_values(scenarios)
+    own_code = own_code_values(scenarios)
     teacher_name, _ = split_options(training.teacher)
-    runs_users_code = bool(own_objectives) or names_a_class(teacher_name)
+    runs_users_code = bool(own_code) or names_a_class(teacher_name)
 
     with contextlib.ExitStack() as held:
         pool = held.enter_context(Workers(workers if len(paths) > 1 else 1, scheduler, fresh=runs_users_code))
@@ -146,14 +147,13 @@ def train(
         states = []
         for number, given_path in paths.items():
             path = given_path.absolute()  # a user's teacher or objective may change the working directory
-            wanted = folders.manifest({**settings, "seed": number}, command) | own_objectives
+            wanted = folders.manifest({**settings, "seed": number}, command) | own_code
             claim = folders.claim(path, _RUN, wanted, RUN_FILES, resume=resume, overwrite=overwrite)
             stored = held.enter_context(claim)
             run_folders[number] = RunFolder(path, plan, stored["settings"], tensorboard)
             state = run_folders[number].load(State(number, starting_weights, [], saved_labels))
-            if OBJECTIVE_VALUES in stored:
-                require_same_objectives(path, stored[OBJECTIVE_VALUES], scenarios)
-            elif own_objectives and state.curve:
+            require_same_code(path, stored, scenarios)
+            if OBJECTIVE_VALUES in own_code and OBJECTIVE_VALUES not in stored and state.curve:
                 _warn_if_validation_differs(path, stages.validation(plan, state), state.curve[-1]["validation"])
             _record_run(path, stored, wanted, base, plan, state)
             states.append(state)

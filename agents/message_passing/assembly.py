@@ -6,6 +6,7 @@ from agents.message_passing.custom_objective import CustomObjectiveWeighting, us
 from agents.message_passing.one_subcarrier import OneSubcarrier
 from agents.message_passing.pieces import FixedFeed, Pieces
 from agents.message_passing.precoded import PrecodedFeed
+from agents.message_passing.precoded_band import PrecodedBandFeed
 from sim_env.numerics.arrays import IntArray
 from sim_env.rates.utilities import Utility
 from sim_env.system.problem import Problem
@@ -16,12 +17,12 @@ PAPERS_PIECES = Pieces(FixedFeed, ClosedFormWeighting, OneSubcarrier)
 
 def pieces_for(problem: Problem) -> Pieces:
     """The pieces that suit a problem's transmitter, objective and spectrum."""
-    feed = FixedFeed if problem.transmitter.has_fixed_feed else PrecodedFeed
+    has_fixed_feed = problem.transmitter.has_fixed_feed
     receivers = None if problem.objective.is_compiled else users_and_listeners
     if len(problem.subcarriers) > 1:
-        return Pieces(feed, BandWeighting, SubcarrierBlock, receivers)
+        return Pieces(FixedFeed if has_fixed_feed else PrecodedBandFeed, BandWeighting, SubcarrierBlock, receivers)
     weighting = ClosedFormWeighting if problem.objective.is_compiled else CustomObjectiveWeighting
-    return Pieces(feed, weighting, OneSubcarrier, receivers)
+    return Pieces(FixedFeed if has_fixed_feed else PrecodedFeed, weighting, OneSubcarrier, receivers)
 
 
 def utility_for_group(problem: Problem, group: IntArray) -> Utility:

@@ -115,7 +115,13 @@ def _by_wave(waves: ComplexArray) -> ComplexArray:
 
 
 class SubcarrierBlock(Subcarriers):
-    """T sampled subcarriers, each with its own stack and rows. Its own arrays have the subcarriers in front."""
+    """T sampled subcarriers, each with its own stack and rows. Its own arrays have the subcarriers in front.
+
+    Attributes:
+        stacks: The hardware at each sampled subcarrier.
+        to_rows: Takes a wave that leaves the stack to each run's rows, shape (T, B, N, rows).
+        arriving, returning: The streams' waves, and those that carry the messages back. Shape (T, L + 1, B, S, N).
+    """
 
     _responses: ComplexArray
     """The response of each row to each stream, shape (T, B, S, rows)."""
@@ -130,7 +136,7 @@ class SubcarrierBlock(Subcarriers):
         runs, streams = iteration.served.shape
         sampled = _sampled_subcarriers(problem)
         count = len(sampled)
-        self._stacks = [subcarrier.stack for subcarrier in sampled]
+        self.stacks = [subcarrier.stack for subcarrier in sampled]
 
         self._factor = padded_rows(
             iteration.receivers, lambda receiver: _aligned_rows(problem, sampled, receiver, row_tolerance)
@@ -139,13 +145,13 @@ class SubcarrierBlock(Subcarriers):
         receivers = iteration.receivers.shape[1]
         self._rank = rows // receivers
         self.row_owner = np.repeat(np.arange(receivers), self._rank)
-        self._to_rows = self._factor.swapaxes(2, 3).copy()
+        self.to_rows = self._factor.swapaxes(2, 3).copy()
         # The paths z. Those from the last layer are the rows themselves, and the entry after it is scratch space.
         self._row_paths = np.empty((count, layers + 1, runs, rows, atoms), np.complex64)
         self._row_paths[:, -2] = self._factor
 
-        self._arriving = np.empty((count, *iteration.arriving.shape), np.complex64)
-        self._returning = np.empty_like(self._arriving)
+        self.arriving = np.empty((count, *iteration.arriving.shape), np.complex64)
+        self.returning = np.empty_like(self.arriving)
         self._duals = np.zeros((count, runs * streams * rows), np.complex64)
         self._new_duals = np.zeros_like(self._duals)
         self._dual_factors = np.zeros((2, count, *self._duals.shape), np.complex64)
@@ -157,19 +163,19 @@ class SubcarrierBlock(Subcarriers):
     def load_feed(self, iteration: Iteration, feed: Feed) -> None:
         at_carrier = feed.unit_waves(iteration.problem.stack)
         scale = np.linalg.norm(iteration.arriving[0], axis=(1, 2)) / np.linalg.norm(at_carrier, axis=(1, 2))
-        self._arriving[:, 0] = [feed.unit_waves(stack) * scale[:, None, None] for stack in self._stacks]
+        self.arriving[:, 0] = [feed.unit_waves(stack) * scale[:, None, None] for stack in self.stacks]
 
     def forward(self, iteration: Iteration) -> None:
-        for stack, waves in zip(self._stacks, self._arriving, strict=True):
+        for stack, waves in zip(self.stacks, self.arriving, strict=True):
             stack.forward_into(iteration.phasors, waves)
-        self._responses = self._arriving[:, -1] @ self._to_rows
+        self._responses = self.arriving[:, -1] @ self.to_rows
         squares = np.square(self._responses.view(np.float32))
         self._energies = squares.reshape(*squares.shape[:3], -1, 2 * self._rank).sum(axis=-1)
         self._energies += np.float32(TINY)
 
     def _send_back(self, iteration: Iteration, waves: ComplexArray) -> None:
         """The backward pass at each subcarrier, in place in `waves` of shape (T, L + 1, B, count, N)."""
-        for stack, at_subcarrier in zip(self._stacks, waves, strict=True):
+        for stack, at_subcarrier in zip(self.stacks, waves, strict=True):
             stack.backward_into(iteration.phasors, at_subcarrier)
 
     def update_row_paths(self, iteration: Iteration) -> None:
@@ -182,7 +188,7 @@ class SubcarrierBlock(Subcarriers):
     def refresh(self, iteration: Iteration, weights: Weights, controls: Controls) -> None:
         self._signal_weights = weights.signal_weights.swapaxes(0, 1).astype(np.float32)
         row_tolerances = weights.tolerances.repeat(self._rank, axis=-1)
-        count = len(self._stacks)
+        count = len(self.stacks)
         dual_factors = self._dual_factors.reshape(2, count, count, len(row_tolerances), -1)
         for run, tolerances in enumerate(row_tolerances):
             self._refresh_run(iteration, run, tolerances.reshape(count, -1).T, controls, dual_factors[:, :, :, run])
@@ -202,10 +208,10 @@ class SubcarrierBlock(Subcarriers):
         amplitudes = np.flatnonzero(tolerances.any(axis=1))  # those that are interference on some subcarrier
         tolerances = tolerances[amplitudes]
         interferes = tolerances > 0
-        identity = np.eye(len(self._stacks))
+        identity = np.eye(len(self.stacks))
 
         streams, rows = np.divmod(amplitudes, len(self.row_owner))
-        incident = _by_wave(self._arriving[:, :-1, run] * iteration.layer_scales[run, :, None, None])
+        incident = _by_wave(self.arriving[:, :-1, run] * iteration.layer_scales[run, :, None, None])
         row_paths = _by_wave(self._row_paths[:, :-1, run])
         jacobian = incident[streams] * row_paths[rows]  # (amplitudes, T, L × N)
         jacobian *= interferes[..., None]
@@ -223,18 +229,22 @@ class SubcarrierBlock(Subcarriers):
         curvature = squared(root.astype(np.complex64) @ jacobian).sum(axis=(0, 1))
         iteration.curvature[run] = curvature.reshape(iteration.problem.shape)
 
+    def own_dual_factors(self) -> RealArray:
+        """The diagonal of each block of `damping × C`, shape (T, B × S × rows)."""
+        return np.einsum("tte->te", self._dual_factors[0]).real
+
     def update_duals(self, iteration: Iteration) -> None:
         row_weights = (self._signal_weights / self._energies).repeat(self._rank, axis=-1)
         flat = self._duals.shape
         _update_duals(
             self._responses.reshape(flat), row_weights.reshape(flat), self._dual_factors, self._duals, self._new_duals
         )
-        np.matmul(self._responses, self._factor, out=self._returning[:, -2])
+        np.matmul(self._responses, self._factor, out=self.returning[:, -2])
 
     def backward(self, iteration: Iteration) -> None:
         """Step 5. The products are summed over subcarriers and streams here, so their second factor is 1."""
-        self._send_back(iteration, self._returning)
-        products = (self._arriving[:, :-1] * self._returning[:, :-1]).sum(axis=0).sum(axis=2, keepdims=True)
+        self._send_back(iteration, self.returning)
+        products = (self.arriving[:, :-1] * self.returning[:, :-1]).sum(axis=0).sum(axis=2, keepdims=True)
         self.message_factors = products, self._ones
 
 

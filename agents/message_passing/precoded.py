@@ -27,6 +27,30 @@ _LEAST_CURVATURE = 1e-9
 """This share of the largest curvature is added in every direction, so that the matrix can be inverted."""
 
 
+def inverse_curvature(
+    jacobian: ComplexArray, damped_inverse: ComplexArray | RealArray, user_weights: RealArray, controls: Controls
+) -> ComplexArray:
+    """`(α c I + J^H C J)⁻¹` for each stream's direction, shape (..., M, M).
+
+    Args:
+        jacobian: J transposed: the response of each row to each antenna, shape (..., M, rows).
+        damped_inverse: The diagonal of C, times the damping. Shape (..., 1, rows).
+        user_weights: The weight c of each stream's signal. It broadcasts against the leading axes.
+        controls: The iteration's constants.
+    """
+    curvature: ComplexArray = (jacobian.conj() * damped_inverse / controls.damping) @ jacobian.swapaxes(-1, -2)
+    diagonal = controls.signal_weight * user_weights + _LEAST_CURVATURE * abs(curvature).max(axis=(-1, -2))
+    return np.linalg.inv(curvature + diagonal[..., None, None] * np.eye(jacobian.shape[-2]))
+
+
+def move_directions(directions: ComplexArray, messages: ComplexArray, newton: ComplexArray) -> None:
+    """Move unit vectors of shape (..., M) in place, by `newton` of shape (..., M, M) times their messages."""
+    # A direction's length is fixed, so the part of its message that would change it is removed.
+    messages -= directions * (directions.conj() * messages).sum(axis=-1, keepdims=True).real
+    directions += (newton @ messages[..., None])[..., 0]
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+
+
 class PrecodedFeed(Feed):
     """Streams with movable directions, at one frequency. They start along the leading singular vectors of W1."""
 
@@ -61,18 +85,11 @@ class PrecodedFeed(Feed):
         responses = (self._antenna_waves[-1].view(np.float32) @ self._subcarriers.to_rows).view(np.complex64)
         jacobian = self._amplitudes[..., None] * responses[:, None]  # J transposed, shape (B, S, M, rows)
         damped_inverse = self._subcarriers.dual_factors[0, :, :, None]  # damping × C
-        curvature: ComplexArray = (jacobian.conj() * damped_inverse / controls.damping) @ jacobian.swapaxes(2, 3)
-        diagonal = controls.signal_weight * user_weights + _LEAST_CURVATURE * abs(curvature).max(axis=(2, 3))
-        identity = np.eye(len(self._antenna_feed))
-        inverse: ComplexArray = np.linalg.inv(curvature + diagonal[..., None, None] * identity)
-        self._newton = NEWTON_SHARE * inverse
+        self._newton = NEWTON_SHARE * inverse_curvature(jacobian, damped_inverse, user_weights, controls)
 
     def update(self, iteration: Iteration) -> None:
         directions = self._directions
         before_first_layer = self._subcarriers.returning[0] * iteration.phasors[:, :1]
         messages = self._amplitudes * (before_first_layer @ self._antenna_feed.T).conj()
-        # A direction's length is fixed, so the part of its message that would change it is removed.
-        messages -= directions * (directions.conj() * messages).sum(axis=2, keepdims=True).real
-        directions += (self._newton @ messages[..., None])[..., 0]
-        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        move_directions(directions, messages, self._newton)
         iteration.arriving[0] = self._amplitudes * directions @ self._antenna_feed

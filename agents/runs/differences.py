@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from agents.runs.aliases import JsonObject
 from agents.runs.weights import PER_ATOM
-from sim_env.objectives.naming import without_digest
 from sim_env.settings.scenario import Scenario
+from sim_env.support.own_classes import without_digest
 
 WITH_FUNCTIONS = " and functions"
 """Ends the digest of an agent's attribute that holds functions, a problem, a stack or the oracle.

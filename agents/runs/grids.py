@@ -15,10 +15,11 @@ import numpy as np
 
 from sim_env.errors import InputError
 from sim_env.files.scenarios import load_scenario
-from sim_env.objectives.naming import ObjectiveName, as_objective, is_own, with_current_digest, with_other_digest
+from sim_env.objectives.naming import ObjectiveName, as_objective, with_current_digest, with_other_digest
 from sim_env.objectives.probes import probe_values, same_values
 from sim_env.physics.own_stack import OwnStack
 from sim_env.settings.scenario import Scenario, SettingValue, named_scenario
+from sim_env.support.own_classes import is_own
 
 MAX_POINTS = 100_000
 """The most points that a grid may have."""
@@ -75,16 +76,31 @@ def for_storing(scenario: Scenario, grid: Grid) -> tuple[Scenario, dict[str, lis
         The scenario, and the grid with checked values and without repeated ones.
 
     Raises:
-        InputError: As `expand` does, and for an objective that is only a name from a file, without its code.
+        InputError: As `expand` does, and for a user's class that is only a name from a file, without its code.
     """
     points = expand(scenario, grid)
     for point in points:
         if point.has_custom_objective:
             point.objective.require_runnable()
+        if point.has_own_channel_model:
+            point.channel.require_runnable()
+    _require_distinct_channel_names(points)
     values = values_of(points, grid)
     if "objective" in values:
         values["objective"] = _distinct_objectives(scenario, grid)
     return scenario.replace(objective=with_current_digest(scenario.objective)), values
+
+
+def _require_distinct_channel_names(points: Sequence[Scenario]) -> None:
+    """Refuse two of a user's channel models that have one name and compute otherwise. They would count as one."""
+    first_uses: dict[str, Scenario] = {}
+    for point in points:
+        first = first_uses.setdefault(point.channel, point)
+        is_namesake = point.has_own_channel_model and point.channel is not first.channel
+        if is_namesake and first != first.replace(channel=point.channel):
+            raise InputError(
+                f"the grid has two channel models with the name {point.channel}: rename one of the classes"
+            )
 
 
 def with_repeats(scenario: Scenario, grid: Grid, distinct: Grid) -> Grid:

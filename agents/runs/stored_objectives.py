@@ -9,9 +9,9 @@ from pathlib import Path
 
 from agents.runs.folders import OVERWRITE_ADVICE
 from sim_env.errors import InputError
-from sim_env.objectives.naming import is_own, without_digest
 from sim_env.objectives.probes import ProbeValues, probe_values, same_values
 from sim_env.settings.scenario import Scenario
+from sim_env.support.own_classes import is_own, without_digest
 
 OBJECTIVE_VALUES = "objective_values"
 """The key of `objective_values` in a manifest, and in the notes of results."""

@@ -55,6 +55,7 @@ from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.numerics.memory import require_matrices
 from sim_env.settings.scenario import Scenario
 from sim_env.system.problem import Problem
+from sim_env.transmitter.base import Transmission
 
 OUTER_ITERATIONS = 30
 """How often lines 3 to 15 run, by default."""
@@ -430,6 +431,7 @@ class Algorithm1(Solver):
 
     DEPARTURE: as for every agent of this project, the result is the best configuration that it has met, rated by (9) at
     the best powers for it. That rate can be higher than the last iterate's at the algorithm's own amplitudes p.
+    The option `powers=own` rates that configuration at the amplitudes that the algorithm had with it.
 
     It knows the paper's system only. With impairments, a precoder, a band or reflections it solves the system without
     them, and tables of results say so.
@@ -468,6 +470,8 @@ class Algorithm1(Solver):
         """Run the algorithm from the start that `record` holds. It scores each iterate, and keeps the best."""
         problem = record.problem
         start = dict(enumerate(problem.atoms.phasors(record.configuration), start=1))
-        for phi, _ in algorithm_1(system_of(problem), start, self.iterations, self.penalty):
-            phases = np.angle(list(phi.values()))
-            record.offer(problem.atoms.nearest(phases))
+        record.note_transmission(record.configuration, Transmission(problem.objective.all_users_utility.powers))
+        for phi, p in algorithm_1(system_of(problem), start, self.iterations, self.penalty):
+            configuration = problem.atoms.nearest(np.angle(list(phi.values())))
+            record.offer(configuration)
+            record.note_transmission(configuration, Transmission(p**2))

@@ -23,8 +23,9 @@ from agents.wmmse_admm.admm import admm_layer
 from agents.wmmse_admm.surrogate import LayerSweep, mse_terms
 from sim_env.errors import require_real, require_whole
 from sim_env.numerics.arrays import ComplexArray, Configuration, RealArray
-from sim_env.physics.forward import SystemPass
+from sim_env.physics.forward import ForwardPass, SystemPass
 from sim_env.system.problem import Problem
+from sim_env.system.scorer import Scorer
 from sim_env.transmitter.base import Transmission
 
 TRUE_NOISE = math.inf
@@ -70,10 +71,13 @@ class PlainWmmseAdmm(Solver):
         transmitter = problem.transmitter
         equal_powers = problem.objective.all_users_utility.powers
         transmission = transmitter.initial_transmission(problem.stack.feed, equal_powers)
+        if forward is record.score.forward:  # the start is the best so far
+            record.note_transmission(record.configuration, transmission)
         for snr_cap in snr_caps:
             forward = transmitter.forward_with(problem, forward, transmission)
             configuration, transmission = self.outer_iteration(problem, forward, transmission.powers, snr_cap)
             forward = record.offer(configuration).forward  # line 15
+            record.note_transmission(configuration, transmission)
 
     def outer_iteration(
         self,
@@ -96,20 +100,20 @@ class PlainWmmseAdmm(Solver):
             The next configuration, shape (L, N), and the next transmission.
         """
         transmitter = problem.transmitter
+        transmission = transmitter.transmission(forward, powers)
         subcarriers = [
-            mse_terms(scorer, subcarrier_forward, powers, snr_cap)  # lines 3 and 4
-            for scorer, subcarrier_forward in problem.with_subcarriers(forward)
+            mse_terms(scorer, subcarrier_forward, subcarrier_powers, snr_cap)  # lines 3 and 4
+            for scorer, subcarrier_forward, subcarrier_powers in by_subcarrier(problem, forward, powers)
         ]
 
-        if hold_powers:
-            transmission = transmitter.transmission(forward, powers)
-        else:
+        if not hold_powers:
             transmission = transmitter.wmmse_step(subcarriers, problem.objective.budget)  # lines 5 to 8
 
         penalty = LOW_SNR_PENALTY if hold_powers or snr_cap <= 1 else self.penalty
         levels = problem.atoms.levels or 0
         sweeps = [
-            LayerSweep(terms, transmitter.stream_fields(terms.scorer.stack.feed, transmission)) for terms in subcarriers
+            LayerSweep(terms, transmitter.stream_fields(terms.scorer.stack.feed, sent))
+            for terms, sent in zip(subcarriers, transmitter.at_subcarriers(transmission, len(subcarriers)), strict=True)
         ]
         phasors = forward.phasors.copy()
         for layer in range(len(phasors)):  # line 9
@@ -136,6 +140,16 @@ class PlainWmmseAdmm(Solver):
             The layer's new phasors, shape (N,).
         """
         return admm_layer(quadratic, linear, start, levels, penalty)
+
+
+def by_subcarrier(
+    problem: Problem, forward: SystemPass, powers: RealArray
+) -> list[tuple[Scorer, ForwardPass, RealArray]]:
+    """Each subcarrier's scorer, its part of a forward pass, and the powers that it sends in watts, shape (K,)."""
+    transmitter = problem.transmitter
+    subcarriers = problem.with_subcarriers(forward)
+    sent = transmitter.at_subcarriers(transmitter.transmission(forward, powers), len(subcarriers))
+    return [(scorer, own_pass, each.powers) for (scorer, own_pass), each in zip(subcarriers, sent, strict=True)]
 
 
 def _summed_layer_problem(sweeps: Sequence[LayerSweep]) -> tuple[ComplexArray, ComplexArray]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.wmmse_admm.fast import PlainWmmseAdmm
+from agents.wmmse_admm.fast import PlainWmmseAdmm, by_subcarrier
 from agents.wmmse_admm.surrogate import single_atom_decreases
 from sim_env.envs.episode import Episode
 from sim_env.numerics.arrays import Configuration, RealArray
@@ -170,8 +170,8 @@ def single_atom_step(
     # The last axis is the shift of an atom's code, from 1 to levels − 1. So its ends are one code up and one down.
     steps = code_steps(problem.atoms.responses)[episode.configuration, 1:]
     at_subcarriers = [
-        single_atom_decreases(scorer, forward, state.powers, snr_cap, steps)
-        for scorer, forward in problem.with_subcarriers(state.forward)
+        single_atom_decreases(scorer, forward, powers, snr_cap, steps)
+        for scorer, forward, powers in by_subcarrier(problem, state.forward, state.powers)
     ]
     decreases = np.sum(at_subcarriers, axis=0)
     gradient = (decreases[..., 0] - decreases[..., -1]) / 2

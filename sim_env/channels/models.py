@@ -1,73 +1,64 @@
-"""The channel model part: from the receivers' positions to their covariances `R_k`.
+"""The built-in channel models. `base.py` has their interface, and `scattering.py` their formulas.
 
-A position is a distance in metres and an azimuth in degrees. `scattering.py` has the formulas.
+A position is a distance in metres and an azimuth in degrees.
 """
 
 import abc
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sim_env.channels import scattering
+from sim_env.channels.base import ChannelModel
 from sim_env.channels.covariances import Channels
 from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.numerics.memory import require_matrices
-
-if TYPE_CHECKING:
-    from sim_env.settings.scenario import Scenario
 
 _ISOTROPIC_MATRICES = 4
 """Matrices over all pairs of atoms that are held while the isotropic covariance is factored."""
 
 
-def path_gains(scenario: "Scenario", distances_m: RealArray) -> RealArray:
-    """The path gain `β_k` of equation (3) at each distance, as a ratio of powers."""
-    return 10 ** (scenario.path_gain_db / 10) / distances_m**scenario.path_loss_exponent
+class FactoredModel(ChannelModel, abc.ABC):
+    """A channel model that gives its covariances as low-rank factors, which is the form that the scorer uses.
 
-
-class ChannelModel(abc.ABC):
-    """Gives the statistics of the channels from the last layer to receivers at some positions.
-
-    Args:
-        scenario: The settings.
+    The built-in models compute the factors directly, which is far faster than factoring N × N matrices. A user's model
+    is brought into this form by `own_models.py`.
     """
 
+    follows_frequency = True
     has_directions = True
     """Whether a receiver's covariance depends on its direction."""
 
-    def __init__(self, scenario: "Scenario") -> None:
-        self.scenario = scenario
-
     @abc.abstractmethod
-    def channels(self, positions: RealArray, frequency: float = 1.0, turns: RealArray | None = None) -> Channels:
+    def channels(self, positions: RealArray, turns: RealArray | None = None) -> Channels:
         """The covariances, as low-rank factors with the path gain included.
 
         Args:
             positions: Each receiver's distance in metres and azimuth in degrees, shape (receivers, 2).
-            frequency: The frequency over the carrier's. Every length in wavelengths is so many times as large.
             turns: Radians to add to each azimuth and to each elevation, shape (2, receivers).
         """
 
     def covariances(self, positions: RealArray) -> ComplexArray:
-        """The dense `R_k` at the carrier for positions of shape (receivers, 2). Shape (receivers, N, N)."""
         return self.channels(positions).covariances
 
     def row_bounds(self) -> tuple[int, int]:
         """The fewest and the most rows that the factor of all receivers can have. They bound its memory."""
         return self.scenario.receivers, self.scenario.receivers * self.scenario.atom_count
 
+    def typical_rank(self, position: RealArray) -> int:
+        """The rank of the covariance of a receiver at one position, shape (2,)."""
+        return len(self.channels(position[None]).factor)
 
-class Isotropic(ChannelModel):
+
+class Isotropic(FactoredModel):
     """The paper's channel, equations (3) and (4): all users share one correlation, and differ in path gain only."""
 
     has_directions = False
 
-    def channels(self, positions: RealArray, frequency: float = 1.0, turns: RealArray | None = None) -> Channels:
+    def channels(self, positions: RealArray, turns: RealArray | None = None) -> Channels:
         scenario = self.scenario
         require_matrices("the isotropic channel", scenario, _ISOTROPIC_MATRICES, "use channel='sector'")
-        gains = path_gains(scenario, positions[:, 0])
-        return scattering.isotropic(scenario.grid, frequency * scenario.atom_pitch, gains)
+        return scattering.isotropic(scenario.grid, self.frequency * scenario.atom_pitch, self.path_gains(positions))
 
     def row_bounds(self) -> tuple[int, int]:
         atoms = self.scenario.atom_count
@@ -75,10 +66,24 @@ class Isotropic(ChannelModel):
         return propagating_waves, atoms
 
 
-class Sector(ChannelModel):
+class IidRayleigh(FactoredModel):
+    """Uncorrelated Rayleigh fading: `h_k ~ CN(0, β_k I)`, at any pitch and frequency."""
+
+    has_directions = False
+
+    def channels(self, positions: RealArray, turns: RealArray | None = None) -> Channels:
+        require_matrices("the i.i.d. Rayleigh channel", self.scenario, 1, "use channel='sector'")
+        identity = np.eye(self.scenario.atom_count, dtype=complex)
+        return Channels([identity], np.zeros(len(positions), int), self.path_gains(positions))
+
+    def row_bounds(self) -> tuple[int, int]:
+        return self.scenario.atom_count, self.scenario.atom_count
+
+
+class Sector(FactoredModel):
     """Plane waves from a narrow Gaussian spread of angles around each receiver, with an optional line of sight."""
 
-    def _source_distances(self, positions: RealArray, frequency: float) -> RealArray | None:
+    def _source_distances(self, positions: RealArray) -> RealArray | None:
         """The distance in wavelengths from which each receiver's waves spread, or None for plane waves."""
         return None
 
@@ -90,18 +95,18 @@ class Sector(ChannelModel):
             return azimuths, elevations
         return azimuths + turns[0], elevations + turns[1]
 
-    def channels(self, positions: RealArray, frequency: float = 1.0, turns: RealArray | None = None) -> Channels:
+    def channels(self, positions: RealArray, turns: RealArray | None = None) -> Channels:
         scenario = self.scenario
         azimuths, elevations = self._angles(positions, turns)
         return scattering.sector(
             scenario.grid,
-            frequency * scenario.atom_pitch,
-            path_gains(scenario, positions[:, 0]),
+            self.frequency * scenario.atom_pitch,
+            self.path_gains(positions),
             azimuths,
             elevations,
             float(np.radians(scenario.spread_deg)),
             scenario.rician_factor,
-            self._source_distances(positions, frequency),
+            self._source_distances(positions),
         )
 
     def rays(self, positions: RealArray, turns: RealArray) -> ComplexArray:
@@ -116,7 +121,7 @@ class Sector(ChannelModel):
         """
         scenario = self.scenario
         azimuths, elevations = self._angles(positions, turns)
-        distances = self._source_distances(positions, 1.0)
+        distances = self._source_distances(positions)
         spread = float(np.radians(scenario.spread_deg))
         rays = [
             scattering.sector_rays(
@@ -130,20 +135,20 @@ class Sector(ChannelModel):
             )
             for receiver in range(len(positions))
         ]
-        return np.sqrt(path_gains(scenario, positions[:, 0]))[:, None, None] * np.array(rays)
+        return np.sqrt(self.path_gains(positions))[:, None, None] * np.array(rays)
 
 
 class NearField(Sector):
     """The sector channel with spherical waves."""
 
-    def _source_distances(self, positions: RealArray, frequency: float) -> RealArray:
-        return frequency * positions[:, 0] / self.scenario.wavelength_m
+    def _source_distances(self, positions: RealArray) -> RealArray:
+        return self.frequency * positions[:, 0] / self.scenario.wavelength_m
 
 
-CHANNEL_MODELS: dict[str, type[ChannelModel]] = {"isotropic": Isotropic, "sector": Sector, "near-field": NearField}
+CHANNEL_MODELS: dict[str, type[FactoredModel]] = {
+    "isotropic": Isotropic,
+    "sector": Sector,
+    "near-field": NearField,
+    "iid-rayleigh": IidRayleigh,
+}
 """By the names that `channel=` takes."""
-
-
-def channel_model_of(scenario: "Scenario") -> ChannelModel:
-    """The scenario's channel model."""
-    return CHANNEL_MODELS[scenario.channel](scenario)

@@ -4,7 +4,7 @@ A position is a distance from the stack in metres and an azimuth in degrees. The
 any listeners: receivers without a stream of their own, such as an eavesdropper.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from sim_env.numerics.arrays import RealArray
 if TYPE_CHECKING:
     from sim_env.settings.scenario import Scenario
 
-_LEAST_DISTANCE_M = 0.01
+LEAST_DISTANCE_M = 0.01
 """The least distance in metres that a given position may have. The path gain has no bound as it goes to zero."""
 _LEAST_WIDTH = 1e-12
 """A floor on the width of a range of distances or azimuths where it is a divisor, since its ends may be equal."""
@@ -35,13 +35,38 @@ def _uniform_rows(scenario: "Scenario", rng: np.random.Generator, columns: int) 
     return np.vstack([user_rows, listeners_rng.random((listeners, columns))])
 
 
+class Placement(NamedTuple):
+    """What is drawn for one drop."""
+
+    positions: RealArray
+    """Each receiver's distance in metres and azimuth in degrees, shape (receivers, 2)."""
+    realisation_seed: list[int]
+    """The seed of its channel realisation under instantaneous CSI. It differs between drops at fixed positions too."""
+
+
+def draw_placement(scenario: "Scenario", rng: np.random.Generator) -> Placement:
+    """Draw a drop. The receivers stand at the scenario's `positions`, and those who have none are placed at random."""
+    positions = _random_positions(scenario, rng)
+    seed = realisation_seed(positions)
+    if scenario.positions:
+        positions[: len(scenario.positions)] = scenario.positions
+    return Placement(positions, seed)
+
+
 def draw_positions(scenario: "Scenario", rng: np.random.Generator) -> RealArray:
-    """Draw a drop: a position for each receiver, uniform over the area between the scenario's two distances.
+    """The positions of `draw_placement`: each receiver's distance in metres and azimuth in degrees, (receivers, 2)."""
+    return draw_placement(scenario, rng).positions
+
+
+def realisation_seed(positions: RealArray) -> list[int]:
+    """A seed for the channel realisation, made of the bits of the first of some positions, shape (receivers, 2)."""
+    return np.array(positions[0]).view(np.uint64).tolist()
+
+
+def _random_positions(scenario: "Scenario", rng: np.random.Generator) -> RealArray:
+    """A position for each receiver, uniform over the area between the scenario's two distances. Shape (receivers, 2).
 
     That area is the scenario's sector. If the channel has no directions, it is the whole ring.
-
-    Returns:
-        Each receiver's distance in metres and azimuth in degrees, shape (receivers, 2).
     """
     half_angle_deg = scenario.half_sector_deg if scenario.has_directions else 180.0
     uniform = _uniform_rows(scenario, rng, 2)
@@ -70,8 +95,8 @@ def checked_positions(scenario: "Scenario", positions: ArrayLike) -> RealArray:
             f"degrees for each of {scenario.receivers_in_words}, got {array.shape}"
         )
     nearest = array[:, 0].min()
-    if nearest < _LEAST_DISTANCE_M:
-        raise InputError(f"positions: each distance must be at least {_LEAST_DISTANCE_M} m, got {nearest:g}")
+    if nearest < LEAST_DISTANCE_M:
+        raise InputError(f"positions: each distance must be at least {LEAST_DISTANCE_M} m, got {nearest:g}")
     return array
 
 

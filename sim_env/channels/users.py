@@ -11,7 +11,9 @@ import numpy as np
 
 from sim_env.channels.covariances import Channels
 from sim_env.channels.estimates import estimate
-from sim_env.channels.models import Sector, channel_model_of
+from sim_env.channels.models import CHANNEL_MODELS, FactoredModel, Sector
+from sim_env.channels.own_models import OwnModel
+from sim_env.channels.placement import realisation_seed
 from sim_env.errors import InputError
 from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.numerics.memory import COMPLEX_BYTES, LIMIT_BYTES, require_band
@@ -22,6 +24,14 @@ if TYPE_CHECKING:
 
 _NO_SCATTERING = 1e-12
 """A scattered part with less than this share of the channels' power is rounding error."""
+
+
+def channel_model_of(scenario: "Scenario", frequency: float = 1.0) -> FactoredModel:
+    """The scenario's channel model, at a frequency that is given as a multiple of the carrier's."""
+    model = CHANNEL_MODELS.get(scenario.channel, OwnModel)()
+    model.scenario = scenario
+    model.frequency = frequency
+    return model
 
 
 def channels_at(scenario: "Scenario", positions: RealArray, turns: RealArray | None = None) -> Channels:
@@ -39,13 +49,12 @@ def channels_at(scenario: "Scenario", positions: RealArray, turns: RealArray | N
         InputError: If they would not fit into memory.
     """
     require_room_for_band(scenario)
-    model = channel_model_of(scenario)
-    channels = model.channels(positions, 1.0, turns)
+    channels = channel_model_of(scenario).channels(positions, turns)
     channels.modelled = True
     if scenario.bandwidth:
         require_band(scenario, len(channels.factor))
         frequencies = progress.counted(scenario.frequencies, "building the subcarriers' channels")
-        channels.subcarriers = {frequency: model.channels(positions, frequency) for frequency in frequencies}
+        channels.subcarriers = {each: channel_model_of(scenario, each).channels(positions) for each in frequencies}
     return channels
 
 
@@ -61,8 +70,8 @@ def rays_at(scenario: "Scenario", positions: RealArray, turns: RealArray) -> Com
         The result of `Sector.rays`, shape (receivers, rays, N).
     """
     model = channel_model_of(scenario)
-    sector = model if isinstance(model, Sector) else Sector(scenario)
-    return sector.rays(positions, turns)
+    assert isinstance(model, Sector)  # the settings allow direction_tolerance_deg on no other
+    return model.rays(positions, turns)
 
 
 def require_room_for_band(scenario: "Scenario") -> None:
@@ -84,7 +93,7 @@ def require_room_for_band(scenario: "Scenario") -> None:
 def _typical_rows(scenario: "Scenario") -> int:
     """The rows of a drop's channel factor at the carrier, judged by one user halfway to the sector's edge."""
     position = [(scenario.min_distance_m + scenario.max_distance_m) / 2, scenario.half_sector_deg / 2]
-    rank = len(channel_model_of(scenario).channels(np.array([position])).factor)
+    rank = channel_model_of(scenario).typical_rank(np.array(position))
     return rank * scenario.receivers if scenario.has_directions else rank
 
 
@@ -111,7 +120,7 @@ def known_channels(
     if fading is not None:
         rng = np.random.default_rng(fading)
     elif positions is not None:
-        rng = np.random.default_rng(np.array(positions[0]).view(np.uint64))
+        rng = np.random.default_rng(realisation_seed(positions))
     else:
         raise InputError(
             "under knowledge='instantaneous' these covariances can be read two ways: give fading=SEED to draw a "

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure, SubFigure
 from sim_env.channels.scattering import spherical, steering
 from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.settings.scenario import Scenario
-from sim_env.system.problem import Problem, fed_stack
+from sim_env.system.problem import Problem, fed_stack, transmissions_of
 from sim_env.system.solution import SERVED_RATE, Solution
 
 AZIMUTHS_DEG = np.linspace(-90, 90, 361)
@@ -101,7 +101,8 @@ def served_streams(solution: Solution) -> list[int]:
 
 def _output_fields(problem: Problem, solution: Solution) -> ComplexArray:
     """Each stream's field as it leaves the last layer, at the carrier and for one watt. Shape (K, N)."""
-    stack = fed_stack(problem.stack, solution)
+    sent = transmissions_of(problem, solution)
+    stack = fed_stack(problem.stack, sent[len(sent) // 2])  # over a band, the precoder next to the carrier
     return stack.forward(problem.phasors_of(solution))[-1]
 
 
@@ -144,7 +145,7 @@ def draw_beams(axes: Axes, problem: Problem, solution: Solution) -> None:
             is_user = receiver < problem.scenario.users
             _mark_receiver(axes, azimuths[receiver], height, receiver if is_user else None)
     elif problem.positions is not None:
-        axes.text(0, 5, "isotropic scattering: users have no direction", ha="center", fontsize=8)
+        axes.text(0, 5, f"{problem.scenario.channel} channel: users have no direction", ha="center", fontsize=8)
 
     axes.set(xlim=(-90, 90), ylim=_BEAM_RANGE_DB, xlabel="Azimuth (degrees)", ylabel="Power (dB below the peak)")
     if len(served) <= _MAX_LEGEND_ENTRIES:

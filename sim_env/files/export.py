@@ -85,10 +85,11 @@ def _conjugated(solution: Solution, scenario: Scenario) -> Solution:
 
 
 def _flat_settings(scenario: Scenario) -> dict[str, object]:
-    """The settings as texts, numbers and lists of numbers. An own stack and the objective are given by their names."""
+    """The settings as texts, numbers and lists of numbers. An own stack and users' classes are given by their names."""
     settings = dataclasses.asdict(scenario)
     settings["stack"] = repr(scenario.stack) if scenario.stack else None
     settings["objective"] = str(scenario.objective)
+    settings["channel"] = str(scenario.channel)
     return settings
 
 
@@ -198,8 +199,9 @@ def _csv_rows(solution: Solution, scenario: Scenario, delay_sign: int) -> Iterat
     for user, (power, rate) in enumerate(zip(solution.powers, solution.user_rates, strict=True)):
         yield dict(record="user", user=user, power_w=power, rate_bps_hz=rate)
     if solution.precoder is not None:
-        for (antenna, user), weight in np.ndenumerate(solution.precoder):
-            yield dict(record="precoder", user=user, antenna=antenna, real=weight.real, imag=weight.imag)
+        for (*subcarrier, antenna, user), weight in np.ndenumerate(solution.precoder):
+            line: _Row = dict(record="precoder", user=user, antenna=antenna, real=weight.real, imag=weight.imag)
+            yield line | {"subcarrier": subcarrier[0]} if subcarrier else line
     if scenario.has_custom_objective:  # the value of any other follows from the users' rates
         yield dict(record="result", name="objective", value=solution.objective)
         for name, figure in prefixed(solution.figures).items():

@@ -1,15 +1,15 @@
 """`Objective`, the class of every objective, built in or the user's own: a function of the mean gains and powers."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from sim_env.errors import InputError, require_real, resolve_name
+from sim_env.errors import InputError
 from sim_env.numerics.arrays import RealArray
 from sim_env.objectives.bound import NarrowbandObjective
+from sim_env.support.own_classes import set_options
 from sim_env.transmitter.base import Transmitter
 
 if TYPE_CHECKING:
@@ -80,13 +80,7 @@ class Objective:
     """The settings that the objective serves. It is None in the constructor, and set before any method is called."""
 
     def __init__(self, **options: object) -> None:
-        if not options:
-            return
-        cls = type(self)
-        known_names = _option_names(cls)
-        for given_name, value in options.items():
-            name = resolve_name(f"option of {cls.__name__}", given_name, known_names)
-            setattr(self, name, _checked_option(name, value, default=getattr(cls, name)))
+        set_options(self, options, reserved=("scenario",))
 
     def value(self, gains: RealArray, powers: RealArray) -> RealArray:
         """The number that is maximised. Every subclass defines it.
@@ -134,19 +128,3 @@ class Objective:
             That form, or None. The scorer then calls `value`, `rates` and `figures`, which is all that one needs.
         """
         return None
-
-
-def _option_names(cls: type[Objective]) -> list[str]:
-    """The attributes that the constructor may set: all public ones but the methods and `scenario`."""
-    public_names = [name for name in dir(cls) if not name.startswith("_") and name != "scenario"]
-    return [name for name in public_names if not callable(getattr(cls, name))]
-
-
-def _checked_option(name: str, value: object, default: object) -> object:
-    """An option's value, which must be a truth value or a number if its default is. NumPy's scalars become Python's."""
-    if isinstance(default, bool):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be true or false, got {value!r}")
-    elif isinstance(default, numbers.Real):
-        require_real(name, value, -math.inf, math.inf)
-    return value.item() if isinstance(value, np.generic) else value

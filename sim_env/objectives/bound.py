@@ -133,6 +133,18 @@ class NarrowbandObjective(BoundObjective):
         return self
 
     @abc.abstractmethod
+    def best_directions(self, forms: ComplexArray) -> ComplexArray:
+        """The directions of the best digital precoder.
+
+        Args:
+            forms: The matrices with which a stream in the direction v, and with the whole budget, has the SNR
+                `v^H forms[k] v` at receiver k. Shape (receivers, M, M).
+
+        Returns:
+            Unit vectors, shape (K, M).
+        """
+
+    @abc.abstractmethod
     def best_band_powers(self, gains: RealArray) -> RealArray:
         """The best powers for a band whose subcarriers share them.
 
@@ -172,6 +184,12 @@ class NarrowbandObjective(BoundObjective):
         Returns:
             bit/s/Hz, shape (K,).
         """
+
+    @abc.abstractmethod
+    def ergodic_rates_of_fields(
+        self, channels: Channels, fields: ComplexArray, powers: RealArray, rng: np.random.Generator, draws: int
+    ) -> RealArray:
+        """`ergodic_rates` for streams that radiate fixed fields of shape (K, N), as antennas without a stack do."""
 
     @abc.abstractmethod
     def code_changes(

@@ -9,6 +9,7 @@ import numpy as np
 from sim_env.channels.covariances import Channels
 from sim_env.numerics.arrays import ComplexArray, IntArray, RealArray
 from sim_env.objectives.bound import NarrowbandObjective, Score
+from sim_env.physics import ergodic
 from sim_env.physics.forward import ForwardPass, SystemPass
 from sim_env.physics.phase_errors import Exact
 from sim_env.physics.stack import Stack
@@ -25,7 +26,7 @@ from sim_env.rates.utilities import (
     rate_gradient,
     utility_of_rates,
 )
-from sim_env.transmitter import power
+from sim_env.transmitter import power, precoding
 from sim_env.transmitter.power_search import best_shares
 
 
@@ -60,6 +61,9 @@ class CompiledObjective(NarrowbandObjective):
     def value(self, user_rates: RealArray) -> float:
         return utility_of_rates(self.kind, self.weights, user_rates)
 
+    def best_directions(self, forms: ComplexArray) -> ComplexArray:
+        return precoding.best_directions(self.kind, self.weights, forms)
+
     def best_band_powers(self, gains: RealArray) -> RealArray:
         own = np.eye(len(self.weights))
 
@@ -88,6 +92,11 @@ class CompiledObjective(NarrowbandObjective):
         draws: int,
     ) -> RealArray:
         return errors.ergodic_rates(stack, channels, phasors, powers, self.noise, rng, draws)
+
+    def ergodic_rates_of_fields(
+        self, channels: Channels, fields: ComplexArray, powers: RealArray, rng: np.random.Generator, draws: int
+    ) -> RealArray:
+        return ergodic.ergodic_rates(channels, fields, powers, self.noise, rng, draws)
 
     def code_changes(
         self,

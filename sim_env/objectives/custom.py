@@ -1,7 +1,7 @@
 """Binds any `Objective` by calling it. What the kernels do for a built-in objective is done here by batched calls."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -12,8 +12,9 @@ from sim_env.numerics.arrays import ComplexArray, IntArray, RealArray
 from sim_env.objectives import flatness
 from sim_env.objectives.bound import NarrowbandObjective, Score
 from sim_env.objectives.calls import SMOOTHING_WIDTH, CheckedCalls, difference
+from sim_env.objectives.precoder_search import PrecoderSearch
 from sim_env.physics import sensitivity
-from sim_env.physics.ergodic import drawn_gains
+from sim_env.physics.ergodic import drawn_gains, drawn_gains_of_fields
 from sim_env.physics.forward import ForwardPass, SystemPass
 from sim_env.physics.phase_errors import Exact
 from sim_env.physics.stack import Stack
@@ -99,6 +100,9 @@ class CustomObjective(NarrowbandObjective):
             return self.calls.over_powers(gains, self.budget * shares)
 
         return self.budget * best_shares(values_at, len(self.weights), self.shared_budget)
+
+    def best_directions(self, forms: ComplexArray) -> ComplexArray:
+        return PrecoderSearch(self.calls, forms, self.harmful).best_directions()
 
     def best_band_powers(self, gains: RealArray) -> RealArray:
         def values_at(shares: RealArray) -> RealArray:
@@ -219,9 +223,31 @@ class CustomObjective(NarrowbandObjective):
     ) -> RealArray:
         """The mean of the objective's own `rates` over drawn gains."""
         outputs = functools.partial(errors.outputs, stack, phasors, rng)
+        return self._mean_rates(drawn_gains(stack, channels, outputs, rng, draws), powers)
+
+    def ergodic_rates_of_fields(
+        self, channels: Channels, fields: ComplexArray, powers: RealArray, rng: np.random.Generator, draws: int
+    ) -> RealArray:
+        return self._mean_rates(drawn_gains_of_fields(channels, fields, rng, draws), powers)
+
+    def _mean_rates(self, batches: Iterable[RealArray], powers: RealArray) -> RealArray:
+        """The mean of the objective's `rates`, shape (K,), over batches of gains of shape (draws, receivers, K)."""
         total = np.zeros(len(powers))
         count = 0
-        for gains in drawn_gains(stack, channels, outputs, rng, draws):
+        for gains in batches:
             total += self.calls.rates(gains / self.noise, np.tile(powers, (len(gains), 1))).sum(axis=0)
             count += len(gains)
         return total / count
+
+
+class PrecodedCustomObjective(CustomObjective):
+    """Any `Objective` behind a precoder.
+
+    The precoder's directions suit the users whom it serves, so searches follow its powers and not equal ones.
+    """
+
+    def ascent_utility(self, utility: Utility, forward: SystemPass) -> CustomUtility:
+        return cast(CustomUtility, utility)._replace(powers=self.score(forward).powers)
+
+    def group_utility(self, score: Score, group: IntArray) -> CustomUtility:
+        return self.utility_at(score)

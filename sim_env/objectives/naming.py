@@ -11,37 +11,26 @@ A name says nothing of the objective's code: probes.py tells objectives apart by
 """
 
 import copy
-import inspect
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-import numpy as np
-
 from sim_env.errors import InputError, require_whole, resolve_name
-from sim_env.objectives import sources
 from sim_env.objectives.base import Objective
 from sim_env.objectives.builtin import BUILT_IN
 from sim_env.objectives.shipped import SHIPPED
-from sim_env.support.digests import contents_of, digest_of
+from sim_env.support import own_classes, sources
 from sim_env.support.names import names_a_class, split_options, users_class
+from sim_env.support.own_classes import DIGEST_LENGTH, DIGEST_MARK, DIGEST_PREFIX, NameWithCode, is_own, without_digest
 
 MAX_LISTENERS = 64
 """The most listeners that an objective may have."""
 NAMES = (*BUILT_IN, *SHIPPED)
 """The objectives that can be asked for by name."""
-_DIGEST_MARK = "#"
-"""Stands between the readable part of a name and its digest."""
-_DIGEST_LENGTH = 8
-"""The number of characters after the mark."""
-_DIGEST_PREFIX = "x"
-"""Begins each digest. One that begins with a hexadecimal digit comes from release 0.3, and covers the code too."""
-_LONGEST_OPTION = 24
-"""The most characters of an option's value that a user's objective shows. A longer value only enters the digest."""
 
 _Stored = TypeVar("_Stored")
 
 
-class ObjectiveName(str):
+class ObjectiveName(NameWithCode[Objective]):
     """The name of a custom objective, with the objective itself attached.
 
     A name that comes from a file has none attached. It can be shown and compared, but scores nothing.
@@ -51,35 +40,12 @@ class ObjectiveName(str):
         objective: The objective. It is never called, and serves as the original of each `new_instance`.
     """
 
-    __slots__ = ("_objective",)
-    _objective: Objective | None
+    __slots__ = ()
+    role = "objective"
+    setting = "objective"
 
     def __new__(cls, text: str, objective: Objective | None = None) -> "ObjectiveName":
-        name = super().__new__(cls, text)
-        name._objective = objective
-        return name
-
-    @property
-    def runnable(self) -> bool:
-        """Whether the objective is attached."""
-        return self._objective is not None
-
-    def require_runnable(self) -> Objective:
-        """The attached objective itself, which the caller must not change.
-
-        Raises:
-            InputError: If none is attached.
-        """
-        if self._objective is None:
-            raise InputError(
-                f"the objective {self} comes from a file, and reading a file never runs code that it names. "
-                "Give it yourself: --objective my_file.py:Class (objective=)"
-            )
-        return self._objective
-
-    def new_instance(self) -> Objective:
-        """A deep copy of the attached objective, so that no state that it keeps is shared between its callers."""
-        return copy.deepcopy(self.require_runnable())
+        return super().__new__(cls, text, objective)
 
     @property
     def listeners(self) -> int:
@@ -89,22 +55,18 @@ class ObjectiveName(str):
     @property
     def has_label(self) -> bool:
         """Whether an objective is attached that has a `label` of its own."""
-        return bool(getattr(self._objective, "label", ""))
+        return bool(getattr(self._original, "label", ""))
 
     @property
     def label(self) -> str:
         """The text for figures and tables: the objective's own label, or else this name up to its digest."""
-        return getattr(self._objective, "label", "") or self.partition(_DIGEST_MARK)[0]
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "ObjectiveName":
-        """The name itself, since neither its text nor its objective ever changes."""
-        return self
+        return getattr(self._original, "label", "") or self.partition(DIGEST_MARK)[0]
 
     def __reduce__(self) -> tuple[Callable[..., "ObjectiveName"], tuple[object, ...]]:
         """Pickle the text together with the objective's code, so that a worker process can run it."""
-        if self._objective is None:
+        if self._original is None:
             return _unpickled, (str(self), None)
-        return _unpickled, (str(self), sources.pickled(self._objective), sources.ticket_for(self._objective))
+        return _unpickled, (str(self), sources.pickled(self._original), sources.ticket_for(self._original))
 
 
 def _unpickled(text: str, content: bytes | None, ticket: str | None = None) -> ObjectiveName:
@@ -181,11 +143,7 @@ def _instantiate(cls: object, options: Mapping[str, object]) -> Objective:
         raise InputError(
             f"objective must be a name, or a subclass of sim_env.Objective or an instance of one, got {name}"
         )
-    try:
-        inspect.signature(cls).bind(**options)
-    except TypeError as error:
-        raise InputError(f"the objective {name} cannot be made: {error}. Options follow colons, as :rate=3") from None
-    return cls(**options)
+    return own_classes.instantiated(cls, options, "objective")
 
 
 def _name_of_class(objective: Objective, classes: Mapping[str, type[Objective]]) -> str | None:
@@ -202,78 +160,18 @@ def _custom_name(given: Objective) -> ObjectiveName:
     objective = copy.deepcopy(given)
     vars(objective).pop("scenario", None)
     require_whole(f"listeners of {cls.__name__}", objective.listeners, 0, MAX_LISTENERS)
-    options = _changed_options(objective)
 
     shipped_name = _name_of_class(objective, SHIPPED)
-    if shipped_name and all(_is_simple(value) for value in vars(objective).values()):
+    if shipped_name and all(own_classes.is_simple(value) for value in vars(objective).values()):
+        options = own_classes.changed_options(objective)
         for name, value in options.items():
             if type(getattr(cls, name, None)) is float:  # so that weight=4 and weight=4.0 give one name
                 options[name] = float(value)
-        return ObjectiveName(shipped_name + _options_as_text(options), objective)
-
-    short_options = {name: value for name, value in options.items() if len(repr(value)) <= _LONGEST_OPTION}
-    digest = _short_digest(_data_of(objective))
-    return ObjectiveName(cls.__name__ + _options_as_text(short_options) + _DIGEST_MARK + digest, objective)
+        return ObjectiveName(shipped_name + own_classes.options_as_text(options), objective)
+    return ObjectiveName(own_classes.own_name(objective), objective)
 
 
-def _is_simple(value: object) -> bool:
-    """Whether a name can spell out this value of an option."""
-    return isinstance(value, int | float | str)
-
-
-def _changed_options(objective: Objective) -> dict[str, float | str]:
-    """An objective's public attributes that are simple, and that differ from the defaults of its class."""
-    cls = type(objective)
-    return {
-        name: value
-        for name, value in vars(objective).items()
-        if not name.startswith("_") and _is_simple(value) and value != getattr(cls, name, None)
-    }
-
-
-def _options_as_text(options: Mapping[str, object]) -> str:
-    """`:name=value` for each option, in alphabetical order."""
-    return "".join(f":{name}={value!r}" for name, value in sorted(options.items()))
-
-
-# The digest in the name of a user's objective. Stored results hold these digests, so what they cover must not change.
-
-
-def _data_of(objective: Objective) -> dict[str, object]:
-    """What the digest covers: the instance's attributes, and the public ones of its classes that hold data."""
-    class_members: dict[str, object] = {}
-    for cls in reversed(type(objective).__mro__):
-        class_members |= vars(cls)
-    class_data = {}
-    for name, member in class_members.items():
-        is_method_or_property = hasattr(type(member), "__get__")
-        if not name.startswith("_") and not is_method_or_property:
-            class_data[name] = member
-    return class_data | vars(objective)
-
-
-def _contents_with_tables(value: object) -> list[object]:
-    """`contents_of`, except that a table such as a pandas Series counts by its numbers."""
-    is_tensor = hasattr(type(value), "detach")
-    is_table = hasattr(type(value), "__array__") and not is_tensor
-    return [np.asarray(value)] if is_table else contents_of(value)
-
-
-def _short_digest(data: object) -> str:
-    """The digest of some data, in the form that ends a name."""
-    return (_DIGEST_PREFIX + digest_of(data, _contents_with_tables))[:_DIGEST_LENGTH]
-
-
-def is_own(text: str) -> bool:
-    """Whether this is the name of a user's own objective, which ends in a digest."""
-    mark = text[-_DIGEST_LENGTH - 1 : -_DIGEST_LENGTH]
-    digest = text[-_DIGEST_LENGTH:]
-    return mark == _DIGEST_MARK and digest.isalnum()
-
-
-def without_digest(text: str) -> str:
-    """The name of a user's objective up to its digest, and any other name as it is."""
-    return text[: -_DIGEST_LENGTH - 1] if is_own(text) else str(text)
+# Comparing and changing the digest in the name of a user's objective.
 
 
 def is_named_by(stored: str, current: str) -> bool:
@@ -281,7 +179,7 @@ def is_named_by(stored: str, current: str) -> bool:
 
     A digest of release 0.3 cannot be compared with a current one, so then only the rest of the names has to agree.
     """
-    has_old_digest = is_own(stored) and not stored[-_DIGEST_LENGTH:].startswith(_DIGEST_PREFIX)
+    has_old_digest = is_own(stored) and not stored[-DIGEST_LENGTH:].startswith(DIGEST_PREFIX)
     if has_old_digest:
         return without_digest(stored) == without_digest(current)
     return stored == current
@@ -294,7 +192,7 @@ def with_other_digest(objective: ObjectiveName, number: int) -> ObjectiveName:
         objective: The name of a user's objective, with the objective attached.
         number: Which of the objectives of that name it is. Each number gives another digest.
     """
-    text = without_digest(objective) + _DIGEST_MARK + _short_digest([str(objective), number])
+    text = without_digest(objective) + DIGEST_MARK + own_classes.short_digest([str(objective), number])
     return ObjectiveName(text, objective.require_runnable())
 
 

@@ -137,11 +137,29 @@ def drawn_gains(
     Yields:
         The gains in batches, shape (draws in the batch, receivers, K).
     """
+    return _drawn_gains(channels, outputs, len(stack.feed), stack.layers, rng, draws)
+
+
+def drawn_gains_of_fields(
+    channels: Channels, fields: ComplexArray, rng: np.random.Generator, draws: int
+) -> Iterator[RealArray]:
+    """`drawn_gains` for streams that radiate fixed fields of shape (K, N), as antennas without a stack do."""
+    return _drawn_gains(channels, lambda count: fields[None], len(fields), 1, rng, draws)
+
+
+def _drawn_gains(
+    channels: Channels,
+    outputs: Callable[[int], ComplexArray],
+    streams: int,
+    layers: int,
+    rng: np.random.Generator,
+    draws: int,
+) -> Iterator[RealArray]:
+    """`drawn_gains`. The numbers of streams and of layers set the size of a batch."""
     roots = [channels.scattering_root(receiver) for receiver in range(channels.users)]
-    streams = len(stack.feed)
     error_draws = math.ceil(draws / REALISATIONS_PER_ERROR)
     entries_per_draw = max(
-        stack.atoms * max(stack.layers, streams, REALISATIONS_PER_ERROR), REALISATIONS_PER_ERROR * streams * len(roots)
+        channels.atoms * max(layers, streams, REALISATIONS_PER_ERROR), REALISATIONS_PER_ERROR * streams * len(roots)
     )
     for size in _batch_sizes(error_draws, entries_per_draw):
         fields = outputs(size)

@@ -14,11 +14,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sim_env.channels.models import CHANNEL_MODELS
+from sim_env.channels.naming import as_channel
 from sim_env.errors import InputError, PhysicsWarning, require_real, require_whole, resolve_name
 from sim_env.files.stacks import load_stack
 from sim_env.objectives.naming import as_objective
 from sim_env.physics.diffraction import PROPAGATIONS, RAYLEIGH_SOMMERFELD
 from sim_env.physics.own_stack import OwnStack, ScatteringStack, stack_from_fields
+from sim_env.settings.positions import checked_fixed_positions, require_fitting_positions
 from sim_env.support.sequences import as_list
 
 if TYPE_CHECKING:
@@ -37,7 +39,7 @@ MAX_STEPS = 1_000_000
 MAX_SUBCARRIERS = 256
 """The most subcarriers in a band."""
 CHANNELS = tuple(CHANNEL_MODELS)
-"""The choices for the setting `channel`."""
+"""The names of the built-in channel models."""
 KNOWLEDGE = ("statistical", "instantaneous")
 """The choices for the setting `knowledge`."""
 PRECODERS = ("digital",)
@@ -115,7 +117,7 @@ _TABLE_RANGES = {
 """The range of the entries of each setting that lists a number for each code."""
 _WEIGHT_RANGE = _RealRange(0, 1e6, "")
 """The range of each entry of `weights`."""
-_CHOICES = {"channel": CHANNELS, "propagation": PROPAGATIONS, "knowledge": KNOWLEDGE}
+_CHOICES = {"propagation": PROPAGATIONS, "knowledge": KNOWLEDGE}
 """The choices of each setting that is a name."""
 _TRUTH_VALUES = ("sensitivity", "csi")
 """The settings that are true or false."""
@@ -141,7 +143,7 @@ def checked_settings(scenario: "Scenario") -> dict[str, object]:
     """
     atoms = _checked_atoms(scenario.atoms)
     objective = as_objective(scenario.objective)
-    checked: dict[str, object] = {"atoms": atoms, "objective": objective}
+    checked: dict[str, object] = {"atoms": atoms, "objective": objective, "channel": as_channel(scenario.channel)}
     for name, allowed in _RANGES.items():
         checked[name] = allowed.checked(name, getattr(scenario, name))
     for name, allowed in _OPTIONAL_RANGES.items():
@@ -160,6 +162,8 @@ def checked_settings(scenario: "Scenario") -> dict[str, object]:
         checked["weights"] = _checked_weights(scenario.weights, scenario.users, objective)
     if scenario.stack is not None:
         checked["stack"] = _as_own_stack(scenario.stack)
+    if scenario.positions is not None:
+        checked["positions"] = checked_fixed_positions(scenario.positions)
     return checked
 
 
@@ -253,6 +257,20 @@ def require_agreement(scenario: "Scenario") -> None:
     for name in _NEED_DIRECTIONS:
         if getattr(scenario, name) and not scenario.has_directions:
             raise InputError(f"{name} needs channel='sector' or 'near-field', but channel is {scenario.channel!r}")
+    require_fitting_positions(scenario)
+    _require_band_of_own_model(scenario)
+
+
+def _require_band_of_own_model(scenario: "Scenario") -> None:
+    """Refuse a band if the user's channel model has not said that it holds at other frequencies than the carrier."""
+    if not (scenario.bandwidth and scenario.has_own_channel_model and scenario.channel.runnable):
+        return
+    model = scenario.channel.require_runnable()
+    if not model.follows_frequency:
+        raise InputError(
+            f"a band needs the channels at each subcarrier. If {type(model).__name__} allows for self.frequency, as "
+            "self.steering does, or does not depend on it, say so with the class attribute follows_frequency = True"
+        )
 
 
 def _require_prerequisites(scenario: "Scenario") -> None:

@@ -16,6 +16,8 @@ FEATURES: dict[str, Callable[["Scenario"], object]] = {
     "a precoder": lambda scenario: scenario.precoder,
     "a band": lambda scenario: scenario.bandwidth,
     "the near field": lambda scenario: scenario.channel == "near-field",
+    "an own channel model": lambda scenario: scenario.has_own_channel_model,
+    "rician_factor": lambda scenario: scenario.rician_factor,
     "a fair objective": lambda scenario: not scenario.has_custom_objective and scenario.objective != "sum-rate",
     "a custom objective": lambda scenario: scenario.has_custom_objective,
     "measured atoms": lambda scenario: scenario.code_gains_db or scenario.code_phases_deg,
@@ -40,16 +42,14 @@ REFUSED = {
     ("instantaneous CSI", "a band"): (
         "the model has no delays, and so does not say how a channel realisation changes over the band"
     ),
-    ("a precoder", "a band"): "each subcarrier would need a precoder of its own",
-    ("a precoder", "a custom objective"): "the scorer finds the best precoder for the built-in objectives only",
+    ("an own channel model", "rician_factor"): (
+        "a covariance does not say which part of the channel is fixed; give your class an option of its own for that"
+    ),
+    ("an own channel model", "direction_tolerance_deg"): "its covariances do not say how they change with elevation",
     ("a band", "csi=True"): "the observation has room for the channels of one frequency",
     ("a band", "an own stack"): "its W holds for one frequency only",
     ("a band", OWN_CHANNELS): "they hold for one frequency only, and a band needs the users' positions",
-    ("a band", REFERENCES): "they have a precoder, and each subcarrier would need its own",
-    ("a custom objective", REFERENCES): "they have a precoder, which serves the built-in objectives only",
     ("moving users", OWN_CHANNELS): "moving users need positions, which own channels lack; set speed_mps=0",
-    ("moving users", REFERENCES): "they are scored on one drop, and not over an episode",
-    ("a switching cost", REFERENCES): "they have no codes to switch",
     ("reflections", "phase errors"): "their mean gains have no closed form",
     ("tolerances", "a band"): "the errors are drawn for one frequency",
     ("tolerances", "moving users"): "the errors stay fixed, and the last step counts",

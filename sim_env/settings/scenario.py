@@ -13,18 +13,21 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from sim_env.channels.models import CHANNEL_MODELS
+from sim_env.channels.naming import ChannelName
+from sim_env.channels.own_models import channel_probes, same_probes
 from sim_env.errors import require_settings, resolve_name
 from sim_env.numerics.arrays import ComplexArray, RealArray
 from sim_env.objectives.base import Objective
 from sim_env.objectives.builtin import BUILT_IN
 from sim_env.objectives.calls import CheckedCalls
 from sim_env.objectives.checks import require_sound
-from sim_env.objectives.naming import ObjectiveName, is_own
+from sim_env.objectives.naming import ObjectiveName
 from sim_env.objectives.probes import probe_values, same_values
 from sim_env.physics.diffraction import RAYLEIGH_SOMMERFELD
 from sim_env.physics.own_stack import OwnStack, ScatteringStack
 from sim_env.settings.checks import checked_settings, require_agreement, warn_of_wrong_units
 from sim_env.settings.pairs import require_pairs
+from sim_env.support.own_classes import is_own
 
 SettingValue: TypeAlias = Any
 """What a caller gives for a setting. Most settings take many forms, which the constructor checks and converts."""
@@ -116,9 +119,10 @@ class Scenario:
     """Budget P_max for the total transmit power, in dBm."""
     noise_dbm: float = -80.0
     """Noise power σ² at each user, in dBm."""
-    channel: str = "isotropic"
+    channel: SettingValue = "isotropic"
     """Channel model. isotropic is the paper's, equations (3) and (4). In sector, each user's waves lie within a narrow
-    spread of angles. near-field is sector with spherical waves."""
+    spread of angles. near-field is sector with spherical waves. iid-rayleigh has no correlation between the atoms. Your
+    own is a subclass of ChannelModel, or file.py:Class with any options after colons."""
     min_distance_m: float = 60.0
     """Inner radius of the area over which users are placed uniformly, in metres."""
     max_distance_m: float = 80.0
@@ -128,7 +132,7 @@ class Scenario:
     path_loss_exponent: float = 2.0
     """Path loss exponent. The path gain β_k falls with this power of the user's distance d_k."""
     half_sector_deg: float = 60.0
-    """Largest azimuth of a user from broadside, in degrees. For the sector and near-field channels."""
+    """Largest azimuth of a user from broadside, in degrees. For the sector and near-field channels, and your own."""
     spread_deg: float = 3.0
     """Standard deviation of the angles of each user's waves, in degrees. For the sector and near-field channels."""
     height_m: float = 8.5
@@ -145,7 +149,7 @@ class Scenario:
     sensitivity: bool = True
     """Whether the observation holds the sensitivities, which say how the objective changes when one atom does."""
     speed_mps: float = 0.0
-    """Speed of every user, in metres per second. For the sector and near-field channels."""
+    """Speed of every user, in metres per second. For the sector and near-field channels, and your own models."""
     step_seconds: float = 1.0
     """Time for which users move between two steps, in seconds."""
     switch_cost: float = 0.0
@@ -203,6 +207,9 @@ class Scenario:
     report_error_db: float | None = None
     """Standard deviation of the Gaussian error of each power report, in dB, which is drawn anew each time. Any number
     makes the users' reports the observation. None means that agents see the gains themselves."""
+    positions: tuple[tuple[float, float], ...] | None = None
+    """Fixed positions: each user's distance in metres and azimuth in degrees, such as 60,-30 70,10 for two users. Any
+    listeners' positions may follow. None means that each drop places the users at random."""
 
     def __post_init__(self) -> None:
         for name, value in checked_settings(self).items():
@@ -214,13 +221,24 @@ class Scenario:
             require_sound(CheckedCalls(self))
 
     def __eq__(self, other: object) -> bool:
-        """Whether all settings are equal. Two objectives of the user's with one name must also compute the same."""
+        """Whether all settings are equal. Two classes of the user's with one name must also compute the same."""
         if not isinstance(other, Scenario) or type(other) is not type(self):
             return NotImplemented
         if self is other:
             return True
         if any(getattr(self, field.name) != getattr(other, field.name) for field in dataclasses.fields(self)):
             return False
+        return self._has_same_objective(other) and self._has_same_channel_model(other)
+
+    def _has_same_channel_model(self, other: "Scenario") -> bool:
+        """Whether the channel models of two scenarios with equal settings compute the same, if both have code."""
+        if self.channel is other.channel or not self.has_own_channel_model:
+            return True
+        both_have_code = self.channel.runnable and other.channel.runnable
+        return not both_have_code or same_probes(channel_probes(self), channel_probes(other))
+
+    def _has_same_objective(self, other: "Scenario") -> bool:
+        """Whether the objectives of two scenarios with equal settings compute the same, as far as both have code."""
         if self.objective is other.objective or not is_own(self.objective):
             return True
         both_have_code = self.objective.runnable and other.objective.runnable
@@ -241,6 +259,11 @@ class Scenario:
     def ideal(self) -> "Scenario":
         """A copy with ideal atoms, which have none of the `IMPAIRMENTS`."""
         return self.replace(phase_error_deg=0.0, code_gains_db=None, code_phases_deg=None)
+
+    def with_built_in_objective(self, name: str) -> "Scenario":
+        """A copy with one of the built-in `OBJECTIVES`, without weights and without any listeners."""
+        users_positions = self.positions and self.positions[: self.users]
+        return self.replace(objective=name, weights=None, positions=users_positions)
 
     # The objective, and the receivers that it looks at.
 
@@ -358,7 +381,12 @@ class Scenario:
     @property
     def has_directions(self) -> bool:
         """Whether a user's covariance depends on its direction. On the paper's isotropic channel it does not."""
-        return CHANNEL_MODELS[self.channel].has_directions
+        return self.has_own_channel_model or CHANNEL_MODELS[self.channel].has_directions
+
+    @property
+    def has_own_channel_model(self) -> bool:
+        """Whether the channel model is the user's. The setting `channel` is then a `ChannelName`, not a plain name."""
+        return isinstance(self.channel, ChannelName)
 
     @property
     def impairments(self) -> tuple[str, ...]:
@@ -398,7 +426,10 @@ GROUPS = {
     "stack": "atoms layers bits atom_pitch atom_size thickness layer_loss_db propagation stack",
     "radio": "power_dbm noise_dbm path_gain_db path_loss_exponent carrier_ghz",
     "system": "knowledge estimation_error precoder antennas bandwidth subcarriers",
-    "users": "users channel min_distance_m max_distance_m half_sector_deg spread_deg height_m rician_factor speed_mps",
+    "users": (
+        "users channel positions min_distance_m max_distance_m half_sector_deg spread_deg height_m rician_factor "
+        "speed_mps"
+    ),
     "objective": "objective weights switch_cost",
     "episode": "episode_steps step_seconds sensitivity csi csi_rank",
     "impairments": " ".join([*IMPAIRMENTS, "reflection_db"]),

@@ -2,10 +2,9 @@
 
 Power and noise are spread evenly, so each subcarrier has the SNR that it would have alone with all of both. A user's
 rate is its mean over the subcarriers, and so is the value of a custom objective. Gains have the shape
-(subcarriers, receivers, K).
+(subcarriers, receivers, K). Behind a precoder the subcarriers do not share the powers: see `precoded_band.py`.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -43,6 +42,11 @@ class BandPass(NamedTuple):
     subcarriers: Sequence[ForwardPass]
     """Each subcarrier's own forward pass."""
 
+    @classmethod
+    def of(cls, phasors: ComplexArray, passes: Sequence[ForwardPass]) -> "BandPass":
+        """The forward pass of the band, from the atoms' responses and the pass at each subcarrier."""
+        return cls(phasors, np.array([each.gains for each in passes]), passes)
+
 
 class BandUtility(NamedTuple):
     """A `Utility` over the band.
@@ -52,6 +56,18 @@ class BandUtility(NamedTuple):
 
     narrowband: Utility
     """The utility of one subcarrier."""
+    subcarrier_powers: RealArray | None = None
+    """If the subcarriers have powers of their own, those in watts, shape (subcarriers, K)."""
+
+    def on_subcarrier(self, utility: Utility, index: int) -> Utility:
+        """A narrowband utility, with the powers that hold on the subcarrier with this index."""
+        if self.subcarrier_powers is None:
+            return utility
+        return cast(RateUtility, utility)._replace(powers=self.subcarrier_powers[index])  # any utility has `_replace`
+
+    def _paired(self, utility: Utility, gains: RealArray) -> list[tuple[Utility, RealArray]]:
+        """For each subcarrier, a narrowband utility with the powers there, and the gains there."""
+        return [(self.on_subcarrier(utility, index), each) for index, each in enumerate(gains)]
 
     @property
     def powers(self) -> RealArray:
@@ -68,13 +84,13 @@ class BandUtility(NamedTuple):
 
     def user_rates(self, gains: RealArray) -> RealArray:
         """Each user's mean rate over the subcarriers, in bit/s/Hz, shape (K,)."""
-        return np.mean([self.narrowband.user_rates(each) for each in gains], axis=0)
+        return np.mean([utility.user_rates(each) for utility, each in self._paired(self.narrowband, gains)], axis=0)
 
     def value(self, gains: RealArray) -> float:
         """The utility at these gains."""
         if fair := self.fair:
             return utility_of_rates(fair.kind, fair.weights, self.user_rates(gains))
-        return sum(self.narrowband.value(each) for each in gains) / len(gains)
+        return sum(utility.value(each) for utility, each in self._paired(self.narrowband, gains)) / len(gains)
 
     def tangent(self, gains: RealArray) -> Utility:
         """A narrowband utility whose mean over the subcarriers has this one's gradient at these gains."""
@@ -85,12 +101,12 @@ class BandUtility(NamedTuple):
 
     def gradient(self, gains: RealArray) -> RealArray:
         """The derivative with respect to each gain, in the shape of `gains`."""
-        tangent = self.tangent(gains)
-        return np.array([tangent.gradient(each) for each in gains]) / len(gains)
+        pairs = self._paired(self.tangent(gains), gains)
+        return np.array([tangent.gradient(each) for tangent, each in pairs]) / len(gains)
 
     def without_interference(self, boost: float = 1.0) -> "BandUtility":
         """The same utility as if no stream disturbed another user, multiplied by `boost`."""
-        return BandUtility(self.narrowband.without_interference(boost))
+        return self._replace(narrowband=self.narrowband.without_interference(boost))
 
     def terms(self) -> list[Utility]:
         """The narrowband utilities from whose mean changes `change` finds this one's: itself, or each user's rate."""
@@ -137,17 +153,24 @@ class BandObjective(BoundObjective):
         if powers is None:
             powers = self.narrowband.best_band_powers(forward.gains)
         scores = [self.narrowband.score(each, powers) for each in cast(BandPass, forward).subcarriers]
+        return self.combined(forward, powers, scores)
+
+    def combined(self, forward: SystemPass, powers: RealArray, scores: Sequence[Score]) -> Score:
+        """The band's score with this forward pass and these powers, shape (K,), from the score of each subcarrier."""
         user_rates = np.mean([each.user_rates for each in scores], axis=0)
         value = self.narrowband.band_value(user_rates, [each.objective for each in scores])
         return Score(forward, powers, user_rates, value)
+
+    def subcarrier_scores(self, score: Score) -> list[Score]:
+        """The score of each subcarrier, from the band's."""
+        return [self.narrowband.score(each, score.powers) for each in cast(BandPass, score.forward).subcarriers]
 
     def value(self, user_rates: RealArray) -> float:
         return self.narrowband.value(user_rates)
 
     def figures(self, score: Score) -> dict[str, float]:
         """The mean of each figure over the subcarriers."""
-        passes = cast(BandPass, score.forward).subcarriers
-        figures = [self.narrowband.figures(score._replace(forward=each)) for each in passes]
+        figures = [self.narrowband.figures(each) for each in self.subcarrier_scores(score)]
         return {name: float(np.mean([each[name] for each in figures])) for name in figures[0]}
 
     def warn_if_flat(self, scorer: "Scorer") -> None:
@@ -200,7 +223,7 @@ class Band(Spectrum):
     ) -> BandPass:
         subcarriers = progress.counted(self.subcarriers(scorer), "scoring the subcarriers")
         passes = [each.forward_at_carrier(phasors, exact, directions) for each in subcarriers]
-        return BandPass(phasors, np.array([each.gains for each in passes]), passes)
+        return BandPass.of(phasors, passes)
 
     def split(self, forward: SystemPass) -> Sequence[ForwardPass]:
         return cast(BandPass, forward).subcarriers
@@ -213,9 +236,11 @@ class Band(Spectrum):
     ) -> RealArray:
         band_utilities = cast("Sequence[BandUtility]", utilities)
         terms = [utility.terms() for utility in band_utilities]
-        all_terms = list(itertools.chain(*terms))
         subcarriers = scorer.with_subcarriers(forward)
-        total = sum(at_subcarrier(subcarrier, own_pass, all_terms) for subcarrier, own_pass in subcarriers)
+        total = sum(
+            at_subcarrier(subcarrier, own_pass, _on_subcarrier(band_utilities, terms, index))
+            for index, (subcarrier, own_pass) in enumerate(subcarriers)
+        )
         mean = np.asarray(total) / len(subcarriers)
         by_utility = np.split(mean, np.cumsum([len(each) for each in terms])[:-1])
         pairs = zip(band_utilities, by_utility, strict=True)
@@ -224,6 +249,16 @@ class Band(Spectrum):
     def gradient(
         self, scorer: "Scorer", forward: SystemPass, utilities: Sequence[Utility], at_subcarrier: GradientAtSubcarrier
     ) -> ComplexArray:
-        tangents = [cast(BandUtility, utility).tangent(forward.gains) for utility in utilities]
-        subcarriers = scorer.with_subcarriers(forward)
-        return np.mean([at_subcarrier(subcarrier, own_pass, tangents) for subcarrier, own_pass in subcarriers], axis=0)
+        band_utilities = cast("Sequence[BandUtility]", utilities)
+        tangents = [[utility.tangent(forward.gains)] for utility in band_utilities]
+        gradients = [
+            at_subcarrier(subcarrier, own_pass, _on_subcarrier(band_utilities, tangents, index))
+            for index, (subcarrier, own_pass) in enumerate(scorer.with_subcarriers(forward))
+        ]
+        return np.mean(gradients, axis=0)
+
+
+def _on_subcarrier(utilities: Sequence[BandUtility], terms: Sequence[Sequence[Utility]], index: int) -> list[Utility]:
+    """All narrowband terms of some utilities in one list, each with its utility's powers on one subcarrier."""
+    pairs = zip(utilities, terms, strict=True)
+    return [utility.on_subcarrier(term, index) for utility, own_terms in pairs for term in own_terms]

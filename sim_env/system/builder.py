@@ -6,12 +6,13 @@ from sim_env.channels.covariances import Channels
 from sim_env.numerics.memory import require_matrices
 from sim_env.objectives.bound import BoundObjective, NarrowbandObjective
 from sim_env.objectives.calls import CheckedCalls
-from sim_env.objectives.custom import CustomObjective
+from sim_env.objectives.custom import CustomObjective, PrecodedCustomObjective
 from sim_env.physics.atoms import Atoms, ContinuousAtoms, MeasuredAtoms
 from sim_env.physics.phase_errors import Exact, PhaseErrors
 from sim_env.settings.scenario import Scenario
 from sim_env.system.band import Band
 from sim_env.system.hardware import subcarrier_stacks
+from sim_env.system.precoded_band import PrecodedBand, SubcarrierPrecoders
 from sim_env.system.spectrum import Narrowband, Spectrum
 from sim_env.transmitter.base import Transmitter, transmitter_of
 
@@ -40,7 +41,8 @@ def build_parts(scenario: Scenario, channels: Channels) -> Parts:
         channels: The drop's channels, which under a band hold those of each subcarrier.
     """
     atoms = atoms_of(scenario)
-    transmitter = transmitter_of(scenario)
+    is_precoded_band = scenario.precoder and scenario.bandwidth
+    transmitter = SubcarrierPrecoders(scenario.subcarriers) if is_precoded_band else transmitter_of(scenario)
     narrowband = objective_of(scenario, transmitter)
     spectrum = spectrum_of(scenario, channels)
     return Parts(atoms, transmitter, spectrum.objective_over(narrowband), spectrum)
@@ -62,11 +64,13 @@ def atoms_of(scenario: Scenario) -> Atoms:
 def objective_of(scenario: Scenario, transmitter: Transmitter) -> NarrowbandObjective:
     """The scenario's objective at one frequency: its fast path, or else a wrapper that calls its `value`."""
     objective = scenario.make_objective()
-    return objective.fast_path(transmitter) or CustomObjective(CheckedCalls(scenario, objective))
+    custom_form = CustomObjective if transmitter.has_fixed_feed else PrecodedCustomObjective
+    return objective.fast_path(transmitter) or custom_form(CheckedCalls(scenario, objective))
 
 
 def spectrum_of(scenario: Scenario, channels: Channels) -> Spectrum:
     """The scenario's spectrum, for one drop's channels."""
     if not scenario.bandwidth:
         return Narrowband()
-    return Band([channels.subcarriers[each] for each in scenario.frequencies], subcarrier_stacks(scenario))
+    band = PrecodedBand if scenario.precoder else Band
+    return band([channels.subcarriers[each] for each in scenario.frequencies], subcarrier_stacks(scenario))

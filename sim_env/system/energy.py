@@ -18,14 +18,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_env.channels import users
+from sim_env.channels.base import path_gains
 from sim_env.channels.covariances import Channels
-from sim_env.channels.models import path_gains
+from sim_env.channels.placement import draw_positions
 from sim_env.errors import PhysicsWarning
 from sim_env.numerics.arrays import RealArray
 from sim_env.physics.diffraction import ANGULAR_SPECTRUM
 from sim_env.physics.own_stack import ScatteringStack
 from sim_env.physics.stack import PASSIVE_LIMIT, Stack
 from sim_env.settings.scenario import LIGHT_METRES_PER_NS, Scenario
+from sim_env.support.own_classes import without_digest
 from sim_env.transmitter.base import Transmitter, transmitter_of
 
 MAX_POWER_GAIN = PASSIVE_LIMIT**2
@@ -257,11 +259,15 @@ def channel_sources(scenario: Scenario, channels: Channels, *, own: bool) -> lis
 def channel_model_sources(scenario: Scenario) -> list[Source]:
     """`channel_sources` for all drops of the scenario's channel model at once.
 
-    It takes the worst drop: all receivers stand together at `min_distance_m`, at the sector's edge.
+    It takes the worst drop: all receivers stand together at `min_distance_m`, at the sector's edge. Receivers at fixed
+    positions are taken where they stand. Of a user's own model the worst drop is not known, so one drop is taken.
 
     Returns:
         One source, or an empty list if the channels are passive.
     """
+    if scenario.positions or scenario.has_own_channel_model:
+        positions = draw_positions(scenario, np.random.default_rng(0))
+        return channel_sources(scenario, users.channels_at(scenario, positions), own=False)
     highest_path_gain = path_gains(scenario, np.array([scenario.min_distance_m]))[0]
     bound = scenario.receivers * scenario.atom_count * highest_path_gain  # as in `_received_gain_bound`
     if _path_gain_margin(scenario) * bound <= MAX_POWER_GAIN:
@@ -305,7 +311,7 @@ def _highest_received_gain(scenario: Scenario, channels: Channels) -> float:
 
 
 def _received_gain_bound(channels: Channels) -> float:
-    """`Σ_k tr R_k`, a quick upper bound on `received_gain`. Our models have `tr R_k = N β_k` at every frequency."""
+    """`Σ_k tr R_k`, a quick upper bound on `received_gain`. A model's `scale` is at least `tr R_k / N`."""
     if channels.modelled and not channels.estimated:
         return channels.atoms * sum(channels.scale.tolist())
     return float(_traces(channels).sum())
@@ -341,6 +347,12 @@ def _sources_for_received_gain(scenario: Scenario, gain: float, own: bool) -> li
     if own:
         cause = "the given channels amplify. They must include the path loss: --channel-gain-db (path_gain_db=) adds it"
         return [Source("channel scale", f"{cause}. {_NORMALISED_CHANNEL_CURE}")]
+    if scenario.has_own_channel_model:
+        cause = (
+            f"the channel model {without_digest(scenario.channel)} amplifies. Its covariances must include the path "
+            "loss, which self.path_gains(positions) gives"
+        )
+        return [Source("channel model", f"{cause}. {_NORMALISED_CHANNEL_CURE}")]
     free_space_db = 20 * math.log10(scenario.wavelength_m / (4 * math.pi))  # Friis's formula at one metre
     carrier_ghz = LIGHT_METRES_PER_NS / scenario.wavelength_m
     cause = (

@@ -6,14 +6,15 @@ argument. It leaves the arithmetic to the base class `Scorer`, whose methods, su
 
 import copy
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sim_env.channels import users
 from sim_env.channels.covariances import Channels
-from sim_env.channels.placement import checked_positions, draw_positions
-from sim_env.errors import InputError, require_array, require_whole
+from sim_env.channels.placement import checked_positions, draw_placement
+from sim_env.errors import InputError, require_array, require_whole, resolve_name
 from sim_env.numerics.arrays import ComplexArray, Configuration, RealArray
 from sim_env.numerics.blas import SmallMatrices
 from sim_env.numerics.memory import require_matrices
@@ -24,9 +25,11 @@ from sim_env.settings.scenario import SYSTEMS, Scenario
 from sim_env.support import progress
 from sim_env.system import energy
 from sim_env.system.hardware import require_band_stack, stack_of
+from sim_env.system.power_rules import BEST_POWERS, POWER_RULES
 from sim_env.system.scorer import Scorer
 from sim_env.system.solution import Solution, checked_codes
 from sim_env.transmitter import precoding
+from sim_env.transmitter.base import Transmission
 
 Seed = int | np.random.Generator | None
 """A seed, or a generator to draw from."""
@@ -79,7 +82,7 @@ class Problem(Scorer):
         positions: ArrayLike | None = None,
         *,
         stack: Stack | None = None,
-        fading: Seed = None,
+        fading: Seed | list[int] = None,
     ) -> None:
         has_own_channels = channels is not None
         is_from_other_problem = stack is not None and isinstance(channels, Channels)
@@ -102,8 +105,8 @@ class Problem(Scorer):
     @classmethod
     def draw(cls, scenario: Scenario, seed: Seed = None) -> "Problem":
         """A random drop of the scenario's users: the same one that `env.reset(seed=seed)` draws."""
-        positions = draw_positions(scenario, np.random.default_rng(seed))
-        return cls(scenario, positions=positions)
+        placement = draw_placement(scenario, np.random.default_rng(seed))
+        return cls(scenario, positions=placement.positions, fading=placement.realisation_seed)
 
     @property
     def covariances(self) -> ComplexArray:
@@ -121,10 +124,11 @@ class Problem(Scorer):
 
         Args:
             configuration: Codes, or phases in radians, shape (L, N).
-            powers: The power `p_k²` of each stream in watts, shape (K,). By default the best ones for this
-                configuration.
+            powers: The power `p_k²` of each stream in watts, shape (K,), or the name of a rule that chooses them:
+                "equal", "water-filling" or "best". By default the best ones for this configuration.
             precoder: Takes the place of `powers` if the scenario has a digital precoder. Shape (M, K), with the
-                streams' powers in watts as its columns' squared norms. By default the best one.
+                streams' powers in watts as its columns' squared norms. Over a band it is (subcarriers, M, K), or (M, K)
+                for the same on all. By default the best one.
 
         Returns:
             The configuration with its powers, the users' rates and the objective's value.
@@ -133,14 +137,19 @@ class Problem(Scorer):
             InputError: If an array has the wrong shape, a code is out of range, or the powers exceed the budget.
         """
         checked = self.checked(configuration)
+        if isinstance(powers, str):
+            rule = resolve_name("rule for the powers", powers, (BEST_POWERS, *POWER_RULES))
+            powers = None if rule == BEST_POWERS else POWER_RULES[rule](self, self.forward(self.atoms.phasors(checked)))
         if powers is not None and not self.transmitter.has_fixed_feed:
             raise InputError(
                 "powers alone do not fix a precoder: give precoder=, whose columns' squared norms they are"
             )
         if precoder is not None:
             directions, stream_powers = precoding.split(self._checked_precoder(precoder))
+            for at_one_subcarrier in np.atleast_2d(stream_powers):
+                self._checked_powers(at_one_subcarrier)
             forward = self.forward(self.atoms.phasors(checked), exact=True, directions=directions)
-            score = self.objective.score(forward, self._checked_powers(stream_powers))
+            score = self.objective.score(forward, stream_powers)
         elif powers is not None:
             score = self.evaluate(checked, self._checked_powers(powers))
         else:
@@ -165,12 +174,13 @@ class Problem(Scorer):
         draws_each = math.ceil(draws / len(subcarriers))
         phasors = self.phasors_of(solution)
         rng = np.random.default_rng(seed)
+        sent = transmissions_of(self, solution)
         rates_by_subcarrier = []
         with SmallMatrices(self.stack.atoms):
-            for subcarrier in progress.counted(subcarriers, "drawing the subcarriers' ergodic rates"):
-                stack = fed_stack(subcarrier.stack, solution)
+            for index, subcarrier in enumerate(progress.counted(subcarriers, "drawing the subcarriers' ergodic rates")):
+                stack = fed_stack(subcarrier.stack, sent[index])
                 rates = subcarrier.objective.narrowband.ergodic_rates(
-                    self.atoms.errors, stack, subcarrier.channels, phasors, solution.powers, rng, draws_each
+                    self.atoms.errors, stack, subcarrier.channels, phasors, sent[index].powers, rng, draws_each
                 )
                 rates_by_subcarrier.append(rates)
         return np.mean(rates_by_subcarrier, axis=0)
@@ -230,7 +240,7 @@ class Problem(Scorer):
 
     def for_sum_rate(self) -> "Problem":
         """The same users and hardware with the unweighted sum rate as the objective, and without any listeners."""
-        scenario = self.scenario.replace(objective="sum-rate", weights=None)
+        scenario = self.scenario.with_built_in_objective("sum-rate")
         user_indices = np.arange(self.scenario.users)
         positions = None if self.positions is None else self.positions[user_indices]
         return Problem(scenario, self.channels.of_users(user_indices), positions, stack=self.stack)
@@ -257,14 +267,18 @@ class Problem(Scorer):
     # Checks of what the caller gives to `score`.
 
     def _checked_precoder(self, precoder: ArrayLike) -> ComplexArray:
-        """The caller's precoder as a new complex array of shape (M, K)."""
+        """The caller's precoder as a new complex array of shape (M, K), or over a band (subcarriers, M, K)."""
         array = require_array("precoder", precoder, allow_complex=True).astype(complex)
         if self.transmitter.has_fixed_feed:
             raise InputError("this scenario has no precoder: set precoder='digital'")
         wanted_shape = (self.scenario.antenna_count, self.scenario.users)
-        if array.shape != wanted_shape:
-            raise InputError(f"precoder must have shape {wanted_shape} (antennas, users), got {array.shape}")
-        return array
+        band_shape = (len(self.subcarriers), *wanted_shape) if self.scenario.bandwidth else wanted_shape
+        if array.shape not in (wanted_shape, band_shape):
+            for_a_band = f", or {band_shape} with one for each subcarrier" if self.scenario.bandwidth else ""
+            raise InputError(
+                f"precoder must have shape {wanted_shape} (antennas, users){for_a_band}, got {array.shape}"
+            )
+        return np.array(np.broadcast_to(array, band_shape))
 
     def _checked_powers(self, powers: ArrayLike) -> RealArray:
         """The caller's powers in watts as a new array of shape (K,), if they meet the constraints of problem (11)."""
@@ -280,12 +294,20 @@ class Problem(Scorer):
         return array
 
 
-def fed_stack(stack: Stack, solution: Solution) -> Stack:
+def transmissions_of(problem: Problem, solution: Solution) -> Sequence[Transmission]:
+    """What a solution sends on each of a problem's subcarriers."""
+    transmission = Transmission(solution.powers, solution.precoder)
+    if solution.precoder is None:
+        return [transmission] * len(problem.subcarriers)
+    return problem.transmitter.at_subcarriers(transmission, len(problem.subcarriers))
+
+
+def fed_stack(stack: Stack, solution: Solution | Transmission) -> Stack:
     """The stack as a solution's streams see it, with one feed for each stream.
 
     Args:
         stack: The hardware, with one feed for each antenna.
-        solution: If it has a precoder, the directions of that combine the antennas' feeds.
+        solution: What is sent at one frequency. The directions of any precoder combine the antennas' feeds.
     """
     if solution.precoder is None:
         return stack

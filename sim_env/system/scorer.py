@@ -10,7 +10,8 @@ A configuration is scored in four steps, each by one part:
 4. `objective` chooses the powers for those gains, and gives the rates and the objective's value. For the sum rate,
    "the best powers" are the best that a local search from several starts finds. That search is not Algorithm 1.
 
-Under a band, `spectrum` repeats steps 2 and 3 for each subcarrier, and all subcarriers share the powers.
+Under a band, `spectrum` repeats steps 2 and 3 for each subcarrier. The subcarriers share the powers, unless each has
+its own precoder.
 
 | the paper's | is computed in |
 |---|---|
@@ -79,7 +80,8 @@ class Scorer:
         Args:
             phasors: What each atom multiplies the wave by, shape (L, N).
             exact: Whether the mean over phase errors is exact. Otherwise it is to first order, which is much faster.
-            directions: For a precoder, each stream's weights on the antennas, shape (K, M). By default the best ones.
+            directions: For a precoder, each stream's weights on the antennas, shape (K, M), or under a band
+                (subcarriers, K, M). By default the best ones.
 
         Returns:
             A `ForwardPass`, or under a band a `BandPass` with one for each subcarrier.
@@ -118,7 +120,7 @@ class Scorer:
 
     def for_subcarrier(self, channels: Channels, stack: Stack) -> "Scorer":
         """A narrowband scorer with the same parts, for the channels and the stack of one frequency."""
-        parts = Parts(self.atoms, self.transmitter, self.objective.narrowband, Narrowband())
+        parts = Parts(self.atoms, self.transmitter.narrowband, self.objective.narrowband, Narrowband())
         return Scorer(self.scenario, channels, stack, parts)
 
     def solution(self, configuration: Configuration, score: Score, history: Sequence[float] = ()) -> Solution:

@@ -46,7 +46,10 @@ class Solution:
     figures: dict[str, float] = field(default_factory=dict)
     """The numbers that the objective's `figures` method reports for this solution, by name."""
     precoder: ComplexArray | None = None
-    """The digital precoder, shape (M, K), with the powers as its columns' squared norms. None if there is none."""
+    """The digital precoder, shape (M, K), with the powers as its columns' squared norms. None if there is none.
+
+    Over a band each subcarrier has its own, and the shape is (subcarriers, M, K). `powers` is then their mean.
+    """
 
     @property
     def sum_rate(self) -> float:

@@ -30,7 +30,10 @@ class Transmission(NamedTuple):
     powers: RealArray
     """The power of each stream in watts, shape (K,). These are the paper's `p_k²`."""
     precoder: ComplexArray | None = None
-    """Each stream's weights on the antennas, shape (M, K), whose squared norms are the powers. None in the paper."""
+    """Each stream's weights on the antennas, shape (M, K), whose squared norms are the powers. None in the paper.
+
+    Over a band each subcarrier has its own, and the shape is (subcarriers, M, K). `powers` is then their mean.
+    """
 
 
 class Transmitter(abc.ABC):
@@ -38,6 +41,15 @@ class Transmitter(abc.ABC):
 
     has_fixed_feed: ClassVar[bool]
     """Whether each stream brings the same field to the first layer, whatever the codes are."""
+
+    @property
+    def narrowband(self) -> "Transmitter":
+        """The transmitter of one subcarrier. Unless each has its own precoder, that is this one."""
+        return self
+
+    def at_subcarriers(self, transmission: Transmission, count: int) -> Sequence[Transmission]:
+        """What a transmission sends on each of so many subcarriers: the same, unless each has its own precoder."""
+        return [transmission] * count
 
     @abc.abstractmethod
     def steer(self, scorer: "Scorer", antennas: ForwardPass, directions: ComplexArray | None) -> ForwardPass:
@@ -178,7 +190,7 @@ class DigitalPrecoder(Transmitter):
 
         The scorer's own precoder would be a bad start: its SINR is so high that WMMSE stalls there at once.
         """
-        return _precoded(precoding.leading_directions(feed, len(powers)).T * np.sqrt(powers))
+        return precoded_transmission(precoding.leading_directions(feed, len(powers)).T * np.sqrt(powers))
 
     def forward_with(self, scorer: "Scorer", forward: SystemPass, transmission: Transmission) -> SystemPass:
         assert transmission.precoder is not None
@@ -190,11 +202,11 @@ class DigitalPrecoder(Transmitter):
         return transmission.precoder.T @ feed
 
     def wmmse_step(self, subcarriers: Sequence[MseTerms], budget: float) -> Transmission:
-        (carrier,) = subcarriers  # the settings refuse a precoder with a band
-        return _precoded(wmmse.best_precoder(carrier, budget))
+        (carrier,) = subcarriers  # a band has `SubcarrierPrecoders`
+        return precoded_transmission(wmmse.best_precoder(carrier, budget))
 
 
-def _precoded(precoder: ComplexArray) -> Transmission:
+def precoded_transmission(precoder: ComplexArray) -> Transmission:
     """The transmission of a precoder of shape (M, K)."""
     return Transmission(np.linalg.norm(precoder, axis=0) ** 2, precoder)
 
@@ -203,17 +215,17 @@ def best_directions(objective: "BoundObjective", channels: Channels, forms: Comp
     """The directions of the best precoder for an objective.
 
     Args:
-        objective: One of the built-in objectives.
-        channels: The users' covariances.
+        objective: The objective. Of one over a band, that of a single subcarrier counts.
+        channels: The receivers' covariances at one frequency.
         forms: The `precoding.block_forms` of the antennas, shape (blocks, M, M).
 
     Returns:
         Unit vectors, shape (K, M).
     """
     snr = channels.scale * (objective.budget / objective.noise)
-    return precoding.best_directions(objective.kind, objective.weights, snr[:, None, None] * forms[channels.owner])
+    return objective.narrowband.best_directions(snr[:, None, None] * forms[channels.owner])
 
 
 def transmitter_of(scenario: "Scenario") -> Transmitter:
-    """The scenario's transmitter."""
+    """The scenario's transmitter at one frequency."""
     return DigitalPrecoder() if scenario.precoder else PowerAllocation()

@@ -93,14 +93,14 @@ def split(precoder: ComplexArray) -> tuple[ComplexArray, RealArray]:
     """Split a precoder into its streams' directions and powers.
 
     Args:
-        precoder: Shape (M, K). Column i is stream i's direction, times the square root of its power.
+        precoder: Shape (..., M, K). Column i is stream i's direction, times the square root of its power.
 
     Returns:
-        The directions, shape (K, M), and the powers in watts, shape (K,). Without power, a direction is zero.
+        The directions, shape (..., K, M), and the powers in watts, shape (..., K). Without power, a direction is zero.
     """
-    lengths = np.linalg.norm(precoder, axis=0)
-    unit_columns = precoder / np.where(lengths > 0, lengths, 1)
-    return np.ascontiguousarray(unit_columns.T), lengths**2
+    lengths = np.linalg.norm(precoder, axis=-2)
+    unit_columns = precoder / np.where(lengths > 0, lengths, 1)[..., None, :]
+    return np.ascontiguousarray(unit_columns.swapaxes(-1, -2)), lengths**2
 
 
 def block_forms(channels: Channels, responses: ComplexArray) -> ComplexArray:

@@ -16,6 +16,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::sim_env.PhysicsWarning")
 QUICK = {
     "algorithm-1": {"iterations": 3},
     "anneal": {"effort": 0.02},
+    "codebook": {"size": 8},
+    "exhaustive": {"limit": 64},
+    "projected-gradient": {"iterations": 4},
+    "successive-refinement": {"reallocations": 3},
     **{name: {"effort": 0.02} for name in ("message-passing", "unfolded")},
     **{name: {"steps": 6, "iterations": 2} for name in ("belief-greedy", "belief-ppo")},
     "gradient": {"starts": 1, "iterations": 8},
@@ -30,7 +34,10 @@ SYSTEMS = [
     {"precoder": "digital", "antennas": 2},
     {"precoder": "digital", "antennas": 9, "knowledge": "instantaneous"},
     {"bandwidth": 0.3, "subcarriers": 3},
+    {"bandwidth": 0.3, "subcarriers": 2, "precoder": "digital", "antennas": 3},
+    {"precoder": "digital", "objective": "secrecy"},
 ]
+MOST_TRIALS_IN_A_SWEEP = 300  # of successive-refinement, which scores each code of each atom
 scenarios = st.builds(
     Scenario,
     users=st.integers(1, 16),
@@ -83,6 +90,12 @@ def require_valid_solutions(scenario, users, seed):
         if refused or (scenario.bits is None and can.refuses_continuous):
             with pytest.raises(InputError, match=r"bits=None|message-passing serves any|no precoder"):
                 agent.solve(problem)
+            continue
+        if name == "exhaustive" and (scenario.total_atoms - scenario.layers) * scenario.bits > 6:
+            with pytest.raises(InputError, match="its limit is 64"):
+                agent.solve(problem)
+            continue
+        if name == "successive-refinement" and scenario.total_atoms * scenario.levels > MOST_TRIALS_IN_A_SWEEP:
             continue
         solution = agent.solve(problem)
         numbers = [solution.phases, solution.powers, solution.user_rates, solution.history]

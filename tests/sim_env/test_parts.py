@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from sim_env import InputError, Objective, Problem, Scenario
-from sim_env.channels.models import CHANNEL_MODELS, channel_model_of
+from sim_env.channels.models import CHANNEL_MODELS
+from sim_env.channels.users import channel_model_of
 from sim_env.objectives.builtin import BUILT_IN, SumRate
 from sim_env.system.band import Band
 from sim_env.system.builder import Parts

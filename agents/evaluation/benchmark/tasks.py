@@ -54,6 +54,11 @@ _SYSTEMS_AGENTS = ("random", "wmmse-admm", "greedy", "ppo", *_UNFOLDED_AGENTS, "
 _TESTBED_AGENTS = ("random", "wmmse-admm", "message-passing", "hill-climbing", "calibrate", "told-the-truth")
 """Those for the testbed. The last is the oracle, under the label that the shipped results have for it."""
 
+PUBLISHED_BASELINES = ("projected-gradient", "successive-refinement", "codebook")
+"""The methods from the literature, whose results ship for three of the tasks."""
+_PUBLISHED_AGENTS = tuple(name + option for name in PUBLISHED_BASELINES for option in (":powers=own", ""))
+"""Each of them with its own powers, and with the best."""
+
 
 class Task(NamedTuple):
     """One task of the benchmark: a scenario, and the drops of it that count."""
@@ -74,9 +79,9 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "paper": Task("the paper's system", Scenario()),
+    "paper": Task("the paper's system", Scenario(), agents=_CORE_AGENTS + _PUBLISHED_AGENTS),
     "sector-1-bit": Task("sector channel, 1 bit", _SECTOR.replace(bits=1)),
-    "sector": Task("sector channel, 2 bits", _SECTOR),
+    "sector": Task("sector channel, 2 bits", _SECTOR, agents=_CORE_AGENTS + _PUBLISHED_AGENTS),
     "sector-3-bits": Task("sector channel, 3 bits", _SECTOR.replace(bits=3)),
     "large": Task("sector channel, 100 atoms and 7 layers", _SECTOR.replace(atoms=100, layers=7), drops=20),
     "max-min": Task("sector channel, the worst user's rate", _SECTOR.replace(objective="max-min")),
@@ -91,7 +96,9 @@ TASKS = {
 """The suite "core": the paper's system and its variants, by name."""
 
 _SYSTEMS_TASKS = {
-    "perfect-csi": Task("the paper's channel, with perfect CSI", _PERFECT_CSI, agents=_SYSTEMS_AGENTS),
+    "perfect-csi": Task(
+        "the paper's channel, with perfect CSI", _PERFECT_CSI, agents=_SYSTEMS_AGENTS + _PUBLISHED_AGENTS
+    ),
     "estimated-csi": Task(
         "the same, with 1% of it unknown",
         _PERFECT_CSI.replace(estimation_error=0.01),

@@ -17,17 +17,26 @@ from agents.evaluation.benchmark import shipped, tasks
 from agents.evaluation.drops import evaluation_problem
 from benchmarks.plain import many_start_precoder
 from sim_env import InputError, Problem, Scenario
+from sim_env.channels.models import Sector
 from sim_env.settings.pairs import FEATURES, OWN_CHANNELS, REFERENCES, REFUSED
 
 BAND = {"bandwidth": 0.1, "subcarriers": 4}
 SECTOR = Scenario(channel="sector")
 TINY = Scenario(channel="sector", users=2, atoms=4, layers=2, episode_steps=2)
 _HARDWARE = Problem.draw(TINY, 0).stack
+
+
+class OwnSector(Sector):
+    """As a subclass, it counts as a user's model."""
+
+
 SETTINGS = {
     "instantaneous CSI": {"knowledge": "instantaneous", "estimation_error": 0.1},
     "a precoder": {"precoder": "digital"},
     "a band": {"bandwidth": 0.1, "subcarriers": 2},
     "the near field": {"channel": "near-field"},
+    "an own channel model": {"channel": OwnSector},
+    "rician_factor": {"rician_factor": 2},
     "a fair objective": {"objective": "max-min"},
     "a custom objective": {"objective": "uplink"},
     "measured atoms": {"code_phases_deg": (0, 100, 250, 170)},
@@ -55,7 +64,8 @@ def works_unless_refused(names, contestants):
         channels = [Problem.draw(TINY, 0).channels] if OWN_CHANNELS in names else None
         return agents.evaluate(contestants, scenario, drops=1, channels=channels, references=REFERENCES in names)
 
-    if {"a fair objective", "a custom objective"} <= set(names):  # two values of one setting
+    of_one_setting = [{"a fair objective", "a custom objective"}, {"the near field", "an own channel model"}]
+    if any(pair <= set(names) for pair in of_one_setting):
         return
     implied = {*names, *("tolerances" for name in names if "_tolerance" in name)}
     if any(set(pair) <= implied for pair in REFUSED):

@@ -1,4 +1,4 @@
-"""Pickling a user's objective together with its code, so that a worker needs none of the user's files.
+"""Pickling a user's objective or channel model together with its code, so that a worker needs none of the user's files.
 
 By default cloudpickle stores a class from an importable module as a mere reference, which a worker on another machine
 cannot follow. `pickled` has it store the user's modules by value instead. A pickle travels with a ticket, by which
@@ -14,10 +14,9 @@ import threading
 import types
 import uuid
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
-
-from sim_env.objectives.base import Objective
 
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 """The names of the folders that hold installed packages."""
@@ -25,8 +24,8 @@ _OUR_PACKAGES = {"sim_env", "agents"}
 """Every worker has these, even if they are not installed in such a folder."""
 _PICKLING = threading.RLock()
 """Held while pickling, because all threads share cloudpickle's list of the modules that it stores by value."""
-_PICKLED_HERE: dict[str, Objective] = {}
-"""The objectives that this process has pickled, by their tickets."""
+_PICKLED_HERE: dict[str, object] = {}
+"""The objects that this process has pickled, by their tickets."""
 
 
 @functools.cache
@@ -53,28 +52,28 @@ def _users_modules() -> list[types.ModuleType]:
     return found
 
 
-def pickled(objective: Objective) -> bytes:
-    """The pickle of an objective, with the current code and constants that it uses from the user's modules."""
+def pickled(original: object) -> bytes:
+    """The pickle of a user's object, with the current code and constants that it uses from the user's modules."""
     with _PICKLING, contextlib.ExitStack() as cleanup:
         for module in _users_modules():
             cloudpickle.register_pickle_by_value(module)
             cleanup.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(objective))
+        return bytes(cloudpickle.dumps(original))
 
 
-def ticket_for(objective: Objective) -> str:
-    """A token by which this process recognises its own pickle of an objective. See `unpickled`."""
+def ticket_for(original: object) -> str:
+    """A token by which this process recognises its own pickle of an object. See `unpickled`."""
     with _PICKLING:
         for ticket, known in _PICKLED_HERE.items():
-            if known is objective:
+            if known is original:
                 return ticket
         new_ticket = uuid.uuid4().hex
-        _PICKLED_HERE[new_ticket] = objective
+        _PICKLED_HERE[new_ticket] = original
         return new_ticket
 
 
-def unpickled(content: bytes, ticket: str | None) -> Objective:
-    """The objective that `pickled` was given.
+def unpickled(content: bytes, ticket: str | None) -> Any:
+    """The object that `pickled` was given.
 
     The process that wrote the pickle gets the original back. There, cloudpickle would replace the methods of the
     user's live class by copies, and those would never again see a change of the user's global variables.
