@@ -152,7 +152,7 @@ def test_a_pickle_takes_the_code_along(small, rays_file):
 def test_a_file_never_runs_the_code_that_it_names(rays_file, tmp_path):
     rays_file.write_text("raise SystemExit")
     (tmp_path / "scenario.toml").write_text(f"channel = '{rays_file}:Rays'")
-    with pytest.raises(InputError, match="never runs code.*--channel"):
+    with pytest.raises(InputError, match=r"never runs code.*--channel"):
         Problem.draw(sim_env.load_scenario(tmp_path / "scenario.toml"), 0)
 
 
