@@ -34,7 +34,9 @@ _AnyAgent = TypeVar("_AnyAgent")
 def with_powers(agent: _AnyAgent, powers: str) -> _AnyAgent:
     """A shallow copy of an agent, whose configurations are scored with other powers.
 
-    For an agent that has a name, `agents.make(name, powers=…)` does the same.
+    For an agent that has a name, `agents.make(name, powers=…)` does the same. Our agents apply the choice in
+    `solve`. Any other object's methods stay as they are, and `evaluate` and `benchmark` apply it. The choice is an
+    attribute of the copy, so a model that is saved with it keeps it.
 
     Args:
         agent: Any agent: one of ours, your own object, or a model of Stable-Baselines3.
@@ -50,6 +52,8 @@ def with_powers(agent: _AnyAgent, powers: str) -> _AnyAgent:
         array([0.5, 0.5])
     """
     choice = resolve_name("choice of powers", powers, POWER_CHOICES)
+    if isinstance(agent, str):
+        raise InputError(f"with_powers takes an agent and not its name: use agents.make({agent!r}, powers={choice!r})")
     if choice == powers_of(agent):
         return agent
     twin = copy.copy(agent)

@@ -1,7 +1,8 @@
 """The agent `exhaustive`: it scores every configuration, and so finds the optimum of a tiny system.
 
 Each configuration gets the scorer's best powers. Those come from a local search from several starts, so the result is
-the highest score that any agent can get. With several users it is not proven to be the optimum over all powers.
+the highest score that any agent can get with `powers=best`. With several users it is not proven to be the optimum over
+all powers.
 """
 
 import itertools

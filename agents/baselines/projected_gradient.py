@@ -1,11 +1,12 @@
 """The baseline `projected-gradient`: gradient ascent on the phases, by turns with water-filling.
 
 Source: J. An, M. Di Renzo, M. Debbah and C. Yuen, "Stacked Intelligent Metasurfaces for Multiuser Beamforming in the
-Wave Domain", IEEE ICC 2023, and the longer arXiv:2309.02687.
+Wave Domain", IEEE ICC 2023. Their longer arXiv:2309.02687 also treats discrete phases, and the rounding below is not
+claimed to be its method for those.
 
 The source has continuous phases and knows the channel realisation. These choices are ours:
 
-- Under statistical CSI it ascends the sum rate of equation (9).
+- Under statistical CSI it ascends the sum rate of the mean gains, which is equation (9) of Jiao et al.
 - Every trial step gets its own water-filling, and the step is halved at most `MAX_HALVINGS` times.
 - With discrete codes it ascends on continuous phases, rounds them at the end, and allocates the powers once more.
 """

@@ -12,8 +12,8 @@ from agents.evaluation.own_agents import is_ours, state_of
 from agents.evaluation.randomness import GivenSeed, seeded
 from agents.evaluation.snapshots import is_sb3
 from agents.evaluation.study import DIGEST_LENGTH
-from agents.evaluation.trials import chosen_powers, uses_solve
-from agents.powers import OWN_POWERS, POWERS_ATTRIBUTE, require_powers
+from agents.evaluation.trials import uses_solve
+from agents.powers import OWN_POWERS, POWERS_ATTRIBUTE, powers_of, require_powers
 from sim_env.errors import InputError
 from sim_env.files.tensors import digest
 from sim_env.settings.scenario import OBJECTIVES, Scenario
@@ -98,7 +98,7 @@ def refusal(agent: AnyAgent, scenario: Scenario) -> str | None:
     """The reason why an agent cannot serve a scenario, or None if it can."""
     if scenario.tracking and not hasattr(agent, "predict"):
         return "it needs predict(observation, ...) to follow moving users, and has solve(problem) only"
-    powers = chosen_powers(agent)
+    powers = powers_of(agent)
     if powers == OWN_POWERS and not uses_solve(agent, scenario):
         return "powers=own cannot be used here: the agent is played in the env, and an action holds no powers"
     try:
@@ -161,8 +161,8 @@ def describe(agent: AnyAgent, scenario: Scenario, points: Sequence[Scenario] = (
     else:  # it cannot say what it aims at, and so is taken to aim at every objective
         description["options"] = _model_options(agent)
         description["optimises"] = list(scenario_by_objective)
-    if chosen_powers(agent) != BEST_POWERS:
-        description["options"] = description["options"] | {POWERS_ATTRIBUTE: chosen_powers(agent)}
+    if powers_of(agent) != BEST_POWERS:
+        description["options"] = description["options"] | {POWERS_ATTRIBUTE: powers_of(agent)}
     if is_oracle(agent):
         description["told_truth"] = True
     if state or not is_ours(model):

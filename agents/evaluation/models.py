@@ -17,11 +17,13 @@ from agents.evaluation.aliases import AnyAgent, JsonDict
 from agents.evaluation.fingerprints import fingerprint
 from agents.evaluation.snapshots import is_sb3
 from agents.evaluation.training_envs import ADVICE, AnyEnv, AnyVecEnv, TrainingEnv, Wrapper, training_env
+from agents.powers import POWERS_ATTRIBUTE, powers_of
 from agents.runs.normalisation import was_normalised
 from sim_env.envs.atom_env import AtomByAtom
 from sim_env.envs.env import SimDownlinkEnv
 from sim_env.errors import InputError
 from sim_env.settings.scenario import Scenario
+from sim_env.system.power_rules import BEST_POWERS
 
 Prediction: TypeAlias = tuple[Any, Any]
 """What `predict` returns: an action in the wrapped env's space, and the model's state to pass back with the next."""
@@ -68,6 +70,8 @@ class Wrapped:
                 normalize = _held_normalisation(model, held_env)
             self.model = _without_training_state(model)
         self.normalize = None if normalize is None or normalize is False else _Statistics(normalize)
+        if powers_of(model) != BEST_POWERS:  # only the wrapping's choice counts, so it starts as the model's
+            vars(self)[POWERS_ATTRIBUTE] = powers_of(model)
 
         # The names of these attributes are part of the stored fingerprint of any agent that holds a `Wrapped`.
         self._unknown = is_sb3(model) and wrappers is None and held_env is None

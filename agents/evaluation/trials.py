@@ -203,7 +203,7 @@ def _agent_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: np.
         notes: Gets the entries that `playing_copy` has for the row.
     """
     original = agent.model if isinstance(agent, Wrapped) else agent
-    powers = chosen_powers(agent)
+    powers = powers_of(agent)
     _warm_up(agent, trial.scenario)
     seed = _agent_seed(trial)
     with seeded(seed, original), playing_copy(original, seed, notes) as copied:
@@ -217,13 +217,6 @@ def _agent_row(trial: Trial, agent: AnyAgent, nominal: Problem, ergodic_rng: np.
     if ignored:
         row["ignores"] = ignored
     return row
-
-
-def chosen_powers(agent: AnyAgent) -> str:
-    """An agent's option `powers`. That of a `Wrapped` model may have been set on the wrapping or on the model."""
-    if isinstance(agent, Wrapped) and powers_of(agent) == BEST_POWERS:
-        return powers_of(agent.model)
-    return powers_of(agent)
 
 
 def _warm_up(agent: AnyAgent, scenario: Scenario) -> None:

@@ -1,7 +1,7 @@
 """The feed behind a digital precoder over a band, where each sampled subcarrier has directions of its own.
 
 Each subcarrier's directions move as those of `precoded.py` do. Their curvature takes that subcarrier's own entry of
-each block of C. Unlike at one frequency, a higher β gained nothing here.
+each block of C. Unlike at one frequency, they need no higher β. C and β are those of `iteration.py`.
 
 `pieces.Feed` describes each method, and `iteration.py` the symbols. T is the number of sampled subcarriers.
 """

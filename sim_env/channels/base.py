@@ -27,7 +27,7 @@ class ChannelModel:
     built-in models in models.py are subclasses too.
 
     Receiver k gets `h_k^H x` from the field x behind the last layer, and its covariance is `R_k = E[h_k h_k^H]`. Under
-    instantaneous CSI, `h_k` is drawn from `CN(0, R_k)`.
+    instantaneous CSI, the `h_k` of your own model is drawn from `CN(0, R_k)`.
 
     Args:
         **options: New values for the class's attributes. A subclass may have a constructor of its own instead.
@@ -66,17 +66,17 @@ class ChannelModel:
 
         Args:
             positions: Each receiver's distance in metres and azimuth in degrees, as in `Problem.positions`. The shape
-                is (K, 2). If the objective has listeners, their rows follow those of the K users.
+                is (receivers, 2). The receivers are the K users, followed by any listeners of the objective.
 
         Returns:
-            One Hermitian, positive semidefinite matrix for each row of `positions`, shape (K, N, N).
+            One Hermitian, positive semidefinite matrix for each row of `positions`, shape (receivers, N, N).
         """
         raise InputError(f"{type(self).__name__} must define covariances(self, positions)")
 
     # Tools for writing `covariances`.
 
     def path_gains(self, positions: RealArray) -> RealArray:
-        """The scenario's path gain `β_k` at each of some positions, as a ratio of powers. Shape (K,)."""
+        """The scenario's path gain `β_k` at each of some positions, as a ratio of powers. Shape (receivers,)."""
         return path_gains(self.scenario, positions[:, 0])
 
     def atom_positions(self) -> RealArray:

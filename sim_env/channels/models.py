@@ -23,6 +23,9 @@ class FactoredModel(ChannelModel, abc.ABC):
 
     The built-in models compute the factors directly, which is far faster than factoring N × N matrices. A user's model
     is brought into this form by `own_models.py`.
+
+    A subclass serves a band, so it must allow for `frequency`, as `steering` and `atom_positions` do. If it
+    `has_directions`, the settings also accept `rician_factor`, so it must read that or refuse it.
     """
 
     follows_frequency = True
@@ -32,6 +35,8 @@ class FactoredModel(ChannelModel, abc.ABC):
     @abc.abstractmethod
     def channels(self, positions: RealArray, turns: RealArray | None = None) -> Channels:
         """The covariances, as low-rank factors with the path gain included.
+
+        `Channels` says which form the factors must have. `Channels.from_covariances` makes them from dense matrices.
 
         Args:
             positions: Each receiver's distance in metres and azimuth in degrees, shape (receivers, 2).

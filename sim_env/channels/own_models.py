@@ -3,6 +3,7 @@
 A mistake in the user's code must end in a message that names the cause, and never in a wrong number.
 """
 
+import traceback
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +34,12 @@ _MATRICES_PER_RECEIVER = 3
 """Matrices over all pairs of atoms that are held for each receiver while its covariance is checked and factored."""
 
 
+def _place_in_model(error: Exception) -> str:
+    """Where in the user's `covariances` an error that `OwnModel` has caught arose, as words to end a message with."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]  # the first is our own call
+    return f" (line {frames[0].lineno} of {frames[0].filename})" if frames else ""
+
+
 class OwnModel(FactoredModel):
     """The scenario's own channel model, in the form that the scorer uses. Every call goes to a new copy of it."""
 
@@ -52,7 +59,8 @@ class OwnModel(FactoredModel):
         except InputError:
             raise
         except Exception as error:
-            raise self._refusal(f"fails in covariances: {type(error).__name__}: {error}") from error
+            place = _place_in_model(error)
+            raise self._refusal(f"fails in covariances: {type(error).__name__}: {str(error).strip()}{place}") from error
 
         wanted_shape = (len(positions), scenario.atom_count, scenario.atom_count)
         if covariances.dtype.kind not in "iufc":  # integers, floats and complex numbers

@@ -70,7 +70,8 @@ def rays_at(scenario: "Scenario", positions: RealArray, turns: RealArray) -> Com
         The result of `Sector.rays`, shape (receivers, rays, N).
     """
     model = channel_model_of(scenario)
-    assert isinstance(model, Sector)  # the settings allow direction_tolerance_deg on no other
+    if not isinstance(model, Sector):
+        raise InputError(f"direction_tolerance_deg needs rays to turn, and the channel {scenario.channel} has none")
     return model.rays(positions, turns)
 
 

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from sim_env.errors import require_known
+from sim_env.errors import InputError, require_known
 from sim_env.support.storage import require_file
 
 UsersValue: TypeAlias = Any
@@ -71,12 +71,21 @@ def users_class(text: str, role: str) -> UsersValue:
         role: What the class is for, such as "objective". It becomes part of the file's `__name__`.
 
     Raises:
-        InputError: If the file is missing or empty, or defines nothing callable of that name.
+        InputError: If the file is missing or empty, cannot import a file beside it, or defines nothing callable of
+            that name.
     """
     file, name = text.rsplit(":", 1)
     path = Path(file)
     require_file(path)
-    members = runpy.run_path(file, run_name=f"{path.stem} (own {role})")
+    try:
+        members = runpy.run_path(file, run_name=f"{path.stem} (own {role})")
+    except ModuleNotFoundError as error:
+        if not (path.parent / f"{error.name}.py").exists():
+            raise
+        raise InputError(
+            f"{file} imports {error.name}.py, which lies beside it but not on Python's path: "
+            f"put PYTHONPATH={path.parent} before the command"
+        ) from error
     callable_names = [key for key, member in members.items() if callable(member)]
     require_known(f"class in {file}:", name, callable_names)
     return members[name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from sim_env.errors import InputError
 from sim_env.numerics.arrays import RealArray
 from sim_env.physics.forward import SystemPass
 from sim_env.system.scorer import Scorer
@@ -20,8 +21,16 @@ def water_filling_powers(scorer: Scorer, forward: SystemPass) -> RealArray:
     """Iterative water-filling on the gains of a forward pass, or on their mean over a band. Watts, shape (K,).
 
     It aims at the downlink's weighted sum rate, whatever the scorer's objective is.
+
+    Raises:
+        InputError: If each stream has a budget of its own, as in the uplink.
     """
     objective = scorer.objective
+    if not objective.shared_budget:
+        raise InputError(
+            "water-filling shares one budget among the streams, and under this objective each has its own: "
+            "take powers=best or powers=equal"
+        )
     return water_filling(scorer.spectrum.mean_gains(forward), objective.weights, objective.budget, objective.noise)
 
 

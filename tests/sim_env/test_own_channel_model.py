@@ -92,7 +92,7 @@ def test_moving_users_get_the_model_at_each_step(rays_file):
         (lambda self, at: np.triu(identities(self, at) + 1e-7), "Mine does not return covariances.*not Hermitian"),
         (lambda self, at: -identities(self, at), "not positive semidefinite"),
         (lambda self, at: np.nan * identities(self, at), "NaN"),
-        (lambda self, at: at[7], "fails in covariances: IndexError"),
+        (lambda self, at: at[7], r"fails in covariances: IndexError.*\(line \d+ of .*test_own_channel_model.py\)"),
         (lambda self, at: identities(self, at) * np.random.default_rng().random(), r"self.generator\(positions\)"),
     ],
 )
@@ -192,3 +192,10 @@ def test_training_resumes_and_notices_a_change(rays_file, tmp_path):
     rays_file.write_text(SOURCE.replace("SCALE = 0.5", "SCALE = 0.4"))
     with pytest.raises(InputError, match="another channel model"):
         train()
+
+
+def test_a_file_that_cannot_import_its_neighbour_is_told_how(tmp_path):
+    (tmp_path / "my_neighbour.py").write_text("")
+    (tmp_path / "model.py").write_text("import my_neighbour")
+    with pytest.raises(InputError, match="PYTHONPATH="):
+        Scenario(channel=f"{tmp_path / 'model.py'}:Rays")

@@ -29,9 +29,9 @@ def test_the_frozen_drops_and_the_shipped_results_still_belong_together(name):
         assert results.settings["agents"][agent]["options"] == agents.make(agent).options()
         if not (task.scenario.tracking or task.scenario.has_tolerances):
             solution = results.solution(agent)
-            assert evaluation_problem(task.scenario, 0, 0).score(solution.codes).objective == pytest.approx(
-                solution.objective
-            )
+            powers = "water-filling" if results.power_allocation(agent) == "own" else None
+            rescored = evaluation_problem(task.scenario, 0, 0).score(solution.codes, powers)
+            assert rescored.objective == pytest.approx(solution.objective)
 
 
 def test_the_second_suite_is_asked_for_by_name(tmp_path):

@@ -115,3 +115,27 @@ def test_a_choice_without_a_meaning_is_refused(small):
     codes_only = types.SimpleNamespace(solve=lambda problem: np.zeros(problem.shape, int))
     (row,) = agents.evaluate(agents.with_powers(codes_only, "own"), small, drops=1).rows
     assert "returns its powers" in row["error"]
+
+
+def test_water_filling_is_refused_where_each_stream_has_its_own_budget(small):
+    problem = Problem.draw(small.replace(objective="uplink"), 0)
+    with pytest.raises(InputError, match="each has its own"):
+        agents.make("random", powers="water-filling").solve(problem)
+    assert agents.make("random", powers="equal").solve(problem).powers.tolist() == [1, 1, 1]
+
+
+class Zeros:
+    """A user's policy."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        return np.zeros_like(observation["codes"], int), state
+
+
+def test_the_outer_choice_of_a_wrapped_model_holds(small):
+    inner = agents.Wrapped(agents.with_powers(Zeros(), "equal"))
+    results = agents.evaluate({"inner": inner, "outer": agents.with_powers(inner, "best")}, small, drops=1)
+    assert [results.power_allocation(label) for label in results.agents] == ["equal", "best"]
+    assert results.solution("inner").powers == pytest.approx([1 / 3] * 3)
+    assert results.solution("outer").sum_rate > results.solution("inner").sum_rate
+    with pytest.raises(InputError, match=r"agents\.make"):
+        agents.with_powers("greedy", "equal")
