@@ -187,6 +187,19 @@ def _pop_powers(factory: Factory, options: dict[str, object]) -> str:
 
 
 def _as_keywords(name: str, factory: Factory, options: Mapping[str, object]) -> dict[str, object]:
-    """Options under the spellings of a factory's keywords. An unknown one raises an `InputError` with this name."""
-    keywords = list(inspect.signature(factory).parameters)
-    return {resolve_name(f"option of {name}", option, keywords): value for option, value in options.items()}
+    """Options under the spellings of a factory's keywords. An unknown one raises an `InputError` with this name.
+
+    A factory with `**options` knows them all.
+    """
+    parameters = inspect.signature(factory).parameters
+    keywords = [keyword for keyword, each in parameters.items() if each.kind is not each.VAR_KEYWORD]
+    takes_any_keyword = len(keywords) < len(parameters)
+    spelt = {}
+    for option, value in options.items():
+        try:
+            spelt[resolve_name(f"option of {name}", option, keywords)] = value
+        except InputError:
+            if not takes_any_keyword:
+                raise
+            spelt[option] = value
+    return spelt

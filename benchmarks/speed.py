@@ -1,7 +1,7 @@
 """Measure the speed and memory figures of docs/performance.md.
 
 Run as: python -m benchmarks.speed [memory step solvers growth release_solver ...]
-The names are those of `BENCHMARKS`. Without any it runs them all, which takes about 40 minutes.
+The names are those of `BENCHMARKS`. Without any it runs them all, which takes about 45 minutes.
 
 A machine's speed drifts, so times are given as ratios to another time from the same run. BLAS is held to one thread.
 """

@@ -1,4 +1,4 @@
-"""Write the docs' tables from the benchmark's shipped results and the agents' declared abilities.
+"""Write the docs' tables from the benchmark's shipped results, the agents' declared abilities and the code.
 
 Run as: python -m benchmarks.tables
 In a page, a table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`. `TABLES` gives the function that
@@ -7,7 +7,7 @@ writes each. A test fails if a page differs from what this script would write.
 
 import functools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from agents.abilities import Abilities
@@ -16,6 +16,7 @@ from agents.evaluation.benchmark.tasks import EVERY_TASK, PUBLISHED_BASELINES, S
 from agents.evaluation.results import Estimate, Results
 from agents.evaluation.table import duration
 from agents.registry import AGENTS, ALIASES, RETIRED, make
+from benchmarks import markdown, reference_tables
 from sim_env.settings.pairs import FEATURES, OWN_CHANNELS, REFERENCES, REFUSED
 from sim_env.settings.scenario import IMPAIRMENTS
 
@@ -26,12 +27,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 HEADLINE_AGENTS = {
     "wmmse-admm": "the paper's optimiser, with its stall cured",
     "greedy": "a tuned rule on the observation",
-    "ppo": "a policy on the same observation",
+    "ppo": "a policy that the optimiser taught and PPO trained",
     "anneal": "simulated annealing",
-    "belief-greedy": "message passing in 32 steps, with nothing learnt",
-    "belief-ppo": "the same, steered by a policy",
     "message-passing": "our best solver with nothing learnt",
-    "unfolded-untrained": "short runs of it, before training",
+    "unfolded-untrained": "shorter runs of that solver, before training",
     "unfolded-schedule": "the same, with a learned schedule",
     "unfolded": "the same, with learned networks too",
 }
@@ -60,17 +59,6 @@ def _results(task: str) -> Results:
     return read_shipped(task).results
 
 
-def _markdown_row(cells: Sequence[str]) -> str:
-    """One line of a Markdown table."""
-    return "| " + " | ".join(cells) + " |\n"
-
-
-def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A Markdown table with these column headings and rows of cells."""
-    rule = "|" + "---|" * len(header) + "\n"
-    return _markdown_row(header) + rule + "".join(_markdown_row(row) for row in rows)
-
-
 def _interval(estimate: Estimate, signed: bool = False) -> str:
     """An estimate as "mean ± margin". If `signed`, a positive mean has a plus sign."""
     mean = f"{estimate.mean:+.2f}" if signed else f"{estimate.mean:.2f}"
@@ -80,11 +68,6 @@ def _interval(estimate: Estimate, signed: bool = False) -> str:
 def _mean_time(task: str, agent: str) -> str:
     """An agent's mean time on a task, with its unit."""
     return duration(_results(task).estimate(agent, "seconds").mean)
-
-
-def _code_list(names: Iterable[str]) -> str:
-    """Names in code font, with commas between them."""
-    return ", ".join(f"`{name}`" for name in names)
 
 
 def headline() -> str:
@@ -99,8 +82,11 @@ def headline() -> str:
         for agent, description in HEADLINE_AGENTS.items()
     ]
     impaired = _interval(_results("phase-error").estimate("message-passing"))
-    note = f"\nThese are for ideal hardware: with 5° of phase error `message-passing` reaches {impaired} on sector.\n"
-    return _markdown(["agent", "the paper's channel", "sector channel", "time on sector"], rows) + note
+    note = (
+        "\nThese rates are for ideal hardware. With 5° of phase error, `message-passing` reaches "
+        f"{impaired} on the sector channel.\n"
+    )
+    return markdown.table(["agent", "the paper's channel", "sector channel", "time of a solve"], rows) + note
 
 
 def rates() -> str:
@@ -118,7 +104,7 @@ def rates() -> str:
         cells = [cell(task, agent) for task in STILL_TASKS]
         users_served = _results("sector").estimate(agent, "users_served").mean
         rows.append([f"`{agent}`", *cells, f"{users_served:.1f}", _mean_time("sector", agent)])
-    return _markdown(["agent", *STILL_TASKS, "served", "time"], rows)
+    return markdown.split_table(["agent", *(f"`{task}`" for task in STILL_TASKS), "served", "time"], rows, columns=3)
 
 
 def differences() -> str:
@@ -127,7 +113,7 @@ def differences() -> str:
     for agent, other in COMPARED_AGENTS:
         cells = [_interval(_results(task).difference(agent, other), signed=True) for task in STILL_TASKS]
         rows.append([f"`{agent}` − `{other}`", *cells])
-    return _markdown(["paired", *STILL_TASKS], rows)
+    return markdown.split_table(["difference", *(f"`{task}`" for task in STILL_TASKS)], rows)
 
 
 def published() -> str:
@@ -140,7 +126,7 @@ def published() -> str:
         label = agent if powers == "best" else f"{agent}:powers={powers}"
         cells = [_interval(_results(name).estimate(label)) for name in names]
         rows.append([f"`{agent}`", powers, *cells, _mean_time("sector", label)])
-    return _markdown(["agent", "powers", *(f"`{name}`" for name in names), "time on `sector`"], rows)
+    return markdown.table(["agent", "powers", *(f"`{name}`" for name in names), "time on `sector`"], rows)
 
 
 def mobile() -> str:
@@ -158,7 +144,9 @@ def mobile() -> str:
         ]
         for agent in results.agents
     ]
-    return _markdown(["agent", "reward", "over `anneal`, paired", "served", "switches a step", "time a step"], rows)
+    return markdown.table(
+        ["agent", "reward", "over `anneal`, paired", "served", "switches a step", "time a step"], rows
+    )
 
 
 def tasks() -> str:
@@ -168,7 +156,7 @@ def tasks() -> str:
         shipped = read_shipped(name)
         top = f"{shipped.top:.2f}, `{shipped.top_agent}`"
         rows.append([f"`{name}`", task.about, str(task.drops), f"{shipped.floor:.2f}", top])
-    return _markdown(["task", "", "drops", "scores 0", "scores 100"], rows)
+    return markdown.table(["task", "system", "drops", "scores 0", "scores 100"], rows)
 
 
 def systems() -> str:
@@ -190,7 +178,7 @@ def systems() -> str:
         mark = " ¶" if name == "oracle" else ""
         rows.append([f"`{name}`{mark}", *(cell(task, label) for task in suite)])
     headings = [f"`{name}`, {task.drops} drops" for name, task in suite.items()]
-    return _markdown(["agent", *headings], rows)
+    return markdown.split_table(["agent", *headings], rows, columns=3)
 
 
 def pairs() -> str:
@@ -199,7 +187,7 @@ def pairs() -> str:
     for first, second in REFUSED:
         refused_with.setdefault(first, []).append(second)
     rows = [[feature, ", ".join(others)] for feature, others in refused_with.items()]
-    table = _markdown(["this", "is refused, with the cause, together with"], rows)
+    table = markdown.table(["feature", "cannot be combined with"], rows)
     features = ", ".join([*FEATURES, OWN_CHANNELS, REFERENCES])
     return f"Any two of these work together, unless the table names them: {features}.\n\n{table}"
 
@@ -208,7 +196,7 @@ def _subset_text(subset: Sequence[str], everything: Sequence[str]) -> str:
     """A subset of names as "all", as "none" or as a list."""
     if set(subset) == set(everything):
         return "all"
-    return _code_list(subset) or "none"
+    return markdown.code_list(subset) or "none"
 
 
 def _ability_cells(declared: Abilities) -> tuple[str, ...]:
@@ -218,14 +206,14 @@ def _ability_cells(declared: Abilities) -> tuple[str, ...]:
     elif declared.refuses_systems:
         other_systems = "refused"
     else:
-        other_systems = "blind"
+        other_systems = "ignored"
     impairments = () if declared.assumes_ideal else declared.impairments
     return (
         _subset_text(declared.objectives, Abilities().objectives),
         _subset_text(impairments, IMPAIRMENTS),
         other_systems,
         "no" if declared.refuses_continuous else "yes",
-        _code_list(declared.needs) or "the problem",
+        markdown.code_list(declared.needs) or "the problem",
     )
 
 
@@ -236,13 +224,16 @@ def abilities() -> str:
         if name not in RETIRED.values():
             cells = _ability_cells(make(name).abilities)
             agents_by_cells.setdefault(cells, []).append(name)
-    rows = [[_code_list(names), *cells] for cells, names in agents_by_cells.items()]
-    return _markdown(["agent", "objectives", "impairments", "precoder, band", "`bits=None`", "reads"], rows)
+    rows = [[markdown.code_list(names), *cells] for cells, names in agents_by_cells.items()]
+    return markdown.table(["agent", "objectives", "impairments", "precoder, band", "`bits=None`", "reads"], rows)
 
 
 TABLES: dict[str, Callable[[], str]] = {
     table.__name__: table
-    for table in (headline, rates, differences, published, mobile, tasks, abilities, pairs, systems)
+    for table in (
+        *(headline, rates, differences, published, mobile, tasks, abilities, pairs, systems),
+        *(reference_tables.settings, reference_tables.command_flags, reference_tables.shared_flags),
+    )
 }
 """The function that writes each table, by the name that the pages use."""
 
@@ -252,7 +243,7 @@ def refreshed(text: str) -> str:
 
     def rewritten(match: re.Match[str]) -> str:
         write_table = TABLES[match["name"]]
-        return match["start"] + write_table() + match["end"]
+        return match["start"] + write_table() + "\n" + match["end"]
 
     return _TABLE_PATTERN.sub(rewritten, text)
 

@@ -60,7 +60,7 @@ What the tables show, in bit/s/Hz with 95% intervals
 What to try next
 - Open {SECTOR_RESULTS}/efforts.png for the rate against the time, and report.html there for the beams.
 - Train an agent of your own, and score it on the benchmark: docs/own-agent.md.
-- Go from your own scenario or channels to a figure: docs/your-scenario.md."""
+- Go from your own scenario to a figure: docs/your-scenario.md. The whole manual starts at docs/index.md."""
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Read channel covariances from a MATLAB file, optimise the stack for one drop, and write the codes to a MATLAB file.
 
 Run as: python examples/own_channels.py
-It reads scenario.toml and channels.mat beside this file. docs/your-scenario.md describes both.
+It reads scenario.toml and channels.mat beside this file. docs/matlab.md describes both.
 """
 
 from pathlib import Path

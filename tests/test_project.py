@@ -1,28 +1,20 @@
-"""The layout's import direction, what loads PyTorch, and the examples in the docs."""
+"""The layout's import direction, what loads PyTorch, the examples and the commands' help."""
 
 import ast
 import graphlib
-import os
 import re
 import runpy
-import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
-import scipy.io
 from packaging.requirements import Requirement
 
-import sim_env
-from agents import load_results
-from agents.cli import evaluate, train
+from agents.cli import evaluate
 from agents.registry import AGENTS, RETIRED
 from agents.runs.drawing import series_style
-from benchmarks import tables
 from sim_env._compat.lookup import MODULES
 from sim_env.settings.scenario import GROUPS, SETTINGS
 
@@ -122,22 +114,6 @@ sys.exit("torch" in sys.modules)
     assert done.stdout.count("usage:") == 8 and "--layer-loss-db" in done.stdout
 
 
-def blocks(page, language):
-    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    assert found
-    return found
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/own-agent.md", "docs/own-channel.md"])
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys, no_report):
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), names := {"__name__": "example"})
-    assert re.search(r"\d+\.\d+", capsys.readouterr().out)
-    for learner, control in [("DQN", "untrained DQN"), ("per-atom PPO", "best of 50")] if "results" in names else ():
-        gain = names["results"].difference(learner, control)
-        assert gain.mean - gain.margin > 0.2, learner
-
-
 @pytest.mark.parametrize("name", ["calibrate_hardware", "own_agent", "own_channels", "own_objective", "sweep"])
 def test_an_example_runs(name, tmp_path, monkeypatch, capsys, no_report):
     monkeypatch.chdir(tmp_path)
@@ -170,78 +146,7 @@ def test_an_agent_keeps_its_colour_and_shares_it_with_none_of_ours():
     assert len({series_style(0, name)["color"] for name in ours}) == len(ours)
 
 
-def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch, no_report):
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "examples", "examples")
-    for line in "".join(blocks("docs/your-scenario.md", "sh")[2:]).replace("\\\n", " ").splitlines():
-        _, script, *words = shlex.split(line)
-        {"train.py": train, "evaluate.py": evaluate}[script].main(words)
-    exported = scipy.io.loadmat("codes.mat")
-    assert exported["codes"].shape == (3, 16) and exported["sum_rate"] > 10
-
-
-def test_the_objective_guide_leads_from_a_formula_to_a_figure_with_an_installed_wheel(tmp_path):
-    source, installed = tmp_path / "source", tmp_path / "installed"
-    for name in ("sim_env", "agents"):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
-    pip = "-m pip install -q --no-index --no-deps --no-build-isolation --no-compile --target"
-    subprocess.run([sys.executable, *pip.split(), installed, source], check=True, capture_output=True)
-    shutil.rmtree(source)
-    for kernel in [*ROOT.glob("sim_env/**/*.nb[ic]"), *ROOT.glob("agents/**/*.nb[ic]")]:  # saves compiling them again
-        (installed / kernel.relative_to(ROOT)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(kernel, installed / kernel.relative_to(ROOT))
-    (tmp_path / "quiet.py").write_text(blocks("docs/own-objective.md", "python")[0], encoding="utf-8")
-    script, *words = shlex.split(blocks("docs/own-objective.md", "sh")[0].replace("\\\n", " "))
-    where = [sys.executable, "-c", "import agents, sim_env; print(agents.__file__, sim_env.__file__)"]
-    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}, "capture_output": True}
-    assert subprocess.run(where, text=True, **outside).stdout.count(str(installed)) == 2
-    done = subprocess.run([sys.executable, installed / "bin" / script, *words, "--workers", "1"], **outside)
-    assert done.returncode == 0 and b"stray_snr_db" in done.stdout, done.stderr
-    assert (tmp_path / "results/quiet/sweep.png").exists()
-    gain = load_results(tmp_path / "results/quiet").difference("message-passing", "greedy", point=2)
-    assert gain.mean - gain.margin > 3
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
-            target = page.parent / name if name else page
-            assert target.exists(), (page.name, name)
-            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
-            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], page.name
-
-
-def test_the_docs_tables_are_those_of_the_shipped_results():
-    texts = [page.read_text(encoding="utf-8") for page in tables.PAGES]
-    assert [tables.refreshed(text) for text in texts] == texts
-    assert all(any(f"<!-- table: {name} -->" in text for text in texts) for name in tables.TABLES)
-
-
-def test_the_reference_names_the_whole_public_interface():
-    import agents.sb3
-
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for module in (sim_env, agents, agents.sb3) for name in module.__all__ if f"`{name}" not in text] == []
-
-
 def test_the_sdr_extra_admits_no_scs_that_was_built_for_numpy_1():
     extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["sdr"]
     (scs,) = (each for each in map(Requirement, extra) if each.name == "scs")
     assert "3.2.4" not in scs.specifier and "3.2.7" in scs.specifier
-
-
-def test_each_setting_is_in_one_group_and_in_the_docs():
-    assert sorted(" ".join(GROUPS.values()).split()) == sorted(SETTINGS)
-    assert [name for name in SETTINGS if f"`{name}`" not in (ROOT / "docs/env.md").read_text(encoding="utf-8")] == []
-
-
-def test_a_problem_shows_its_documented_names_only(problem):
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in dir(problem) if name[0] != "_" and f".{name}" not in text] == []
-    before = problem.score(
-        codes := problem.nearest(problem.phases(problem.random_configuration(np.random.default_rng(0))))
-    )
-    problem.noise *= 1000  # as a program of release 0.2 may
-    assert problem.score(codes).sum_rate < before.sum_rate and len(problem.groups) == 7

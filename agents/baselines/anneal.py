@@ -1,4 +1,4 @@
-"""The baseline `anneal`: simulated annealing. It is the yardstick for all other agents, so its results never change.
+"""The baseline `anneal`: simulated annealing. Its results never change, so all agents can be measured by it.
 
 Annealing for a group of users at equal powers works well, but the best group is not known beforehand. So for the sum
 rate this is a multi-start search: many groups get a short screening run, and the best of them get longer refinement

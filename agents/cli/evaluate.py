@@ -150,7 +150,7 @@ class Paper:
     out: Path
     """The folder for the figures, their CSV files, and a table of the paper's claims beside what is measured."""
     quick: bool = False
-    """Use fewer drops and fewer runs of SDR: about 5 minutes on two cores, in place of over an hour."""
+    """Use fewer drops and fewer runs of SDR: 4 to 13 minutes on two cores, in place of over an hour."""
     drops: int | None = None
     """The number of drops (random placements of the users) behind the rates. By default 100, or 8 with --quick."""
     seed: int = 0

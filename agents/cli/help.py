@@ -11,6 +11,7 @@ import itertools
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 _PAGE_WIDTH = 110
 """In characters."""
@@ -22,6 +23,29 @@ _PLACEHOLDERS = {"bool": "", "Path": " PATH", "int": " N", "float": " X"}
 """What follows a flag, by the first of these words that occurs in its type."""
 _GENERAL_PLACEHOLDER = " VALUE"
 """What follows any other flag."""
+
+
+class Flag(NamedTuple):
+    """One flag of a command, as `--help` and the manual describe it."""
+
+    section: str
+    """The title under which it is listed."""
+    usage: str
+    """The flag with the placeholder of its value, such as "--drops N"."""
+    description: str
+    """What it does."""
+    default: object
+    """Its value if it is left out, or `dataclasses.MISSING` if it is required."""
+
+    @property
+    def is_required(self) -> bool:
+        """Whether the command needs it."""
+        return self.default is dataclasses.MISSING
+
+    @property
+    def shows_default(self) -> bool:
+        """Whether it has a default that is worth showing: one that does not stand for "off" or "nothing"."""
+        return not self.is_required and self.default is not False and self.default not in (None, (), "")
 
 
 @functools.cache
@@ -61,27 +85,22 @@ def _placeholder(field_type: object) -> str:
     return _GENERAL_PLACEHOLDER
 
 
-def _entry(flag: str, description: str, default: object) -> str:
-    """The lines for one flag. If it is too long for its column, the description starts on the next line.
-
-    Args:
-        flag: With its placeholder.
-        description: What it does.
-        default: Its value if it is left out. That is shown unless it stands for "off" or "nothing".
-    """
-    if default is dataclasses.MISSING:
+def _entry(flag: Flag) -> str:
+    """The lines for one flag. If it is too long for its column, the description starts on the next line."""
+    description = flag.description
+    if flag.is_required:
         description += " Required."
-    elif default is not False and default not in (None, (), ""):
-        description += f" [{default}]"
-    label = f"  {flag} "
+    elif flag.shows_default:
+        description += f" [{flag.default}]"
+    label = f"  {flag.usage} "
     text = _wrapped(description, _TEXT_COLUMN)
     if len(label) > _TEXT_COLUMN:
         return f"{label.rstrip()}\n{text}"
     return label.ljust(_TEXT_COLUMN) + text.lstrip()
 
 
-def _entries(group: type, title: str) -> Iterator[tuple[str, str]]:
-    """The section and the lines of each flag of a dataclass, and of the dataclasses in it.
+def flags_of(group: type, title: str = "options") -> Iterator[Flag]:
+    """Each flag of a dataclass, and of the dataclasses in it.
 
     Args:
         group: A command, or one of its groups of flags.
@@ -92,13 +111,13 @@ def _entries(group: type, title: str) -> Iterator[tuple[str, str]]:
         inner_group = field.default_factory
         if isinstance(inner_group, type) and dataclasses.is_dataclass(inner_group):
             inner_title = f"{field.name} settings" if title == "settings" else field.name
-            yield from _entries(inner_group, inner_title)
+            yield from flags_of(inner_group, inner_title)
         elif field.metadata:  # a setting of the scenario, whose field `options.py` has generated
-            yield title, _entry(flag + _GENERAL_PLACEHOLDER, field.metadata["help"], field.metadata["default"])
+            yield Flag(title, flag + _GENERAL_PLACEHOLDER, field.metadata["help"], field.metadata["default"])
         else:
             own_sections = (name for prefix, name in _SECTIONS_BY_PREFIX.items() if field.name.startswith(prefix))
             description = field_docs(group).get(field.name, "")
-            yield next(own_sections, title), _entry(flag + _placeholder(field.type), description, field.default)
+            yield Flag(next(own_sections, title), flag + _placeholder(field.type), description, field.default)
 
 
 def _introduction(command: type) -> list[str]:
@@ -115,7 +134,7 @@ def help_page(command: type, name: str) -> str:
         name: How the user starts it, such as "python evaluate.py sweep".
     """
     entries: dict[str, list[str]] = defaultdict(list, options=[])  # the command's own flags come first
-    for title, entry in _entries(command, "options"):
-        entries[title].append(entry)
+    for flag in flags_of(command):
+        entries[flag.section].append(_entry(flag))
     sections = ["\n".join([f"{title}:", *lines]) for title, lines in entries.items() if lines]
     return "\n\n".join([f"usage: {name} [OPTIONS]", *_introduction(command), *sections, "Defaults are in brackets."])

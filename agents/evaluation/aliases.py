@@ -30,7 +30,7 @@ JsonDict: TypeAlias = dict[str, JsonValue]
 """A dictionary that is stored as JSON."""
 
 Row: TypeAlias = JsonDict
-"""The outcome of one trial: one agent on one drop, at one point of the grid. docs/evaluation.md lists the keys."""
+"""The outcome of one trial: one agent on one drop, at one point of the grid. docs/results.md lists the keys."""
 
 SummaryLine: TypeAlias = JsonDict
 """The means of one agent's rows at one point, with their margins. `Results.summary` makes them."""

@@ -278,8 +278,8 @@ def _rate_findings(rates: Results, pitch: float) -> list[_Finding]:
         ),
         _Finding(
             f"About {_CLAIMED_RATE} bit/s/Hz at L = 7",
-            f"{continuous_rate:.1f}, plain {mean_rate(bits=None, agent=PLAIN):.1f}",
-            abs(continuous_rate / _CLAIMED_RATE - 1) <= _RATE_TOLERANCE,
+            f"{mean_rate(bits=3):.1f}, plain {mean_rate(bits=3, agent=PLAIN):.1f}",  # the paper claims it for 3 bits
+            abs(mean_rate(bits=3) / _CLAIMED_RATE - 1) <= _RATE_TOLERANCE,
         ),
         _Finding(
             "Rate rises with layers",

@@ -121,7 +121,7 @@ class Results:
     versions: dict[str, str]
     """The kind of processor, and the versions of Python and of the libraries."""
     rows: list[Row]
-    """One dictionary for each point of the grid, agent and drop. docs/evaluation.md lists the keys."""
+    """One dictionary for each point of the grid, agent and drop. docs/results.md lists the keys."""
     notes: JsonDict = field(default_factory=dict)
     """Under "channels", how the user's own channels were read; under "cautions", the warnings; under "remarks",
     sentences for the table; and under "objective_values", what the user's objectives gave at fixed gains and powers."""

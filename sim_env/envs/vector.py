@@ -49,7 +49,8 @@ class SimDownlinkVectorEnv(VectorEnv):
         autoreset_mode: When a new episode replaces one that is over: at the "NextStep" (Gymnasium's default), in the
             "SameStep", or if "Disabled" only when `reset` is called.
         max_episode_steps: The length of an episode, as in `gym.make`.
-        scenario, channels, render_mode, preset, **settings: As for the single env.
+        scenario, channels, render_mode, preset: As for the single env.
+        **settings: Any field of `Scenario`.
 
     Attributes:
         scenario: The checked settings.

@@ -129,6 +129,12 @@ _WIDEST_SPAN_IN_RADIANS = 4 * math.pi
 """A phase table that spans no more than this many degrees is of no use, but is what two turns in radians span."""
 
 
+def range_of(name: str) -> tuple[float, float] | None:
+    """The least and the greatest value of a setting that is one number, or None for any other setting."""
+    allowed = (_RANGES | _OPTIONAL_RANGES).get(name)
+    return None if allowed is None else (allowed.low, allowed.high)
+
+
 def checked_settings(scenario: "Scenario") -> dict[str, object]:
     """Check each setting on its own, and convert it to its usual type.
 

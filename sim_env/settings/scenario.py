@@ -106,7 +106,7 @@ class Scenario:
     layers: int = 4
     """Number of metasurface layers L."""
     bits: int | None = 2
-    """Number of bits b of each atom's code, from 1 to 8. An atom has 2^b phases. None means continuous phases."""
+    """Number of bits b of each atom's code. An atom has 2^b phases. None means continuous phases."""
     atom_pitch: float = 0.5
     """Distance between the centres of neighbouring atoms, in wavelengths."""
     atom_size: float = 0.5
@@ -177,7 +177,7 @@ class Scenario:
     the agents and the reward know the drop's channel realisation h_k. Users move before an action is scored, so with
     moving users an agent acts on the previous step's realisation."""
     estimation_error: float = 0.0
-    """Share of the scattered power that stays unknown under instantaneous knowledge, from 0 to 1."""
+    """Share of the scattered power that stays unknown under instantaneous knowledge."""
     precoder: str | None = None
     """digital puts a precoder before the antennas, and the scorer chooses the best one for each configuration. The
     paper has none."""

@@ -58,6 +58,18 @@ class Problem(Scorer):
         fading: Under instantaneous knowledge, the seed of the channel realisation. By default it follows from the
             positions.
 
+    Attributes:
+        scenario: The settings.
+        shape: The shape (L, N) of a configuration.
+        positions: Each receiver's distance in metres and azimuth in degrees, shape (receivers, 2). None if the problem
+            was made from channels alone.
+        stack: The fixed hardware. `stack.feed.T` is W1, of shape (N, M), and `stack.between` is W, of shape (N, N).
+        channels: The covariances as low-rank factors. `covariances` gives them as matrices.
+        atoms: The part that turns codes into phases, with `atoms.phases(codes)` and `atoms.nearest(phases)`.
+        transmitter: The part that sends the streams, with powers alone or with a precoder.
+        objective: The part that finds the best powers, and gives the rates and the objective's value.
+        spectrum: The part that repeats the scoring for each subcarrier.
+
     Raises:
         InputError: If neither channels nor positions are given, or if they do not fit the scenario.
 

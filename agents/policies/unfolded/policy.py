@@ -48,7 +48,8 @@ class UnfoldedPolicy(MessagePassing):
         weights: The arrays that `weights.py` describes.
         about: What training recorded, as for `Policy`. It is stored as JSON.
         seed: The seed of the first beliefs and of the finish.
-        effort: Multiplies the number of iterations, and so the time.
+        effort: Multiplies the number of iterations in all, and so the time. A large one adds runs, and makes none
+            longer than those of training.
         mode: What to do at each step when users move, as for every `Solver`.
 
     Raises:

@@ -86,3 +86,9 @@ def test_the_default_agents_of_the_testbed_keep_a_folders_label(tmp_path, no_rep
     evaluate.main([*flags.split(), "--workers", "1", "--agents", earlier])
     evaluate.main([*flags.split(), "--workers", "1"])
     assert ",".join(agents.load_results(tmp_path).agents) == earlier
+
+
+def test_a_class_with_a_seed_and_any_keywords_gets_its_options(tmp_path):
+    source = "class Mine:\n    def __init__(self, seed=None, **options):\n        self.given = seed, options"
+    (tmp_path / "mine.py").write_text(source)
+    assert agents.make(f"{tmp_path / 'mine.py'}:Mine:tries=4", seed=3).given == (3, {"tries": 4})
