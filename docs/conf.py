@@ -1,9 +1,10 @@
 """The settings of the manual's site, which `make docs` builds with Sphinx."""
 
 import importlib.metadata
+import sys
+from pathlib import Path
 
-from docutils import nodes
-from sphinx.application import Sphinx
+sys.path.append(str(Path(__file__).parent / "_extensions"))
 
 project = "sim-downlink"
 release = importlib.metadata.version(project)
@@ -17,6 +18,7 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx-mathjax-offline",  # copies MathJax into the site, so that equations need no network
     "sphinx_copybutton",
+    "tidy",  # our own, in _extensions
 ]
 exclude_patterns = [
     "_build",
@@ -29,6 +31,7 @@ exclude_patterns = [
 # The pages keep to the Markdown that GitHub shows too: equations between dollar signs, and links to headings.
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # or a flag's two hyphens would become a dash
 
 # The notebooks hold their outputs. `make tutorials` checks that they run, and `make notebooks` renews the outputs.
 nb_execution_mode = "off"
@@ -38,7 +41,6 @@ default_role = (
     "code"  # docstrings put code between single backticks, as Markdown does
 )
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints_format = "short"
 python_use_unqualified_type_names = True
 python_maximum_signature_line_length = 80
@@ -54,22 +56,3 @@ html_sourcelink_suffix = ""  # so that a downloaded notebook ends in .ipynb
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 templates_path = ["_templates"]
-
-
-def keep_intervals_on_one_line(
-    app: Sphinx, document: nodes.document, name: str
-) -> None:
-    """Put non-breaking spaces around the ± of each interval, so that a narrow column does not tear it apart."""
-    for text in list(document.findall(nodes.Text)):
-        if " ± " in text and not isinstance(text.parent, nodes.FixedTextElement):
-            text.parent.replace(
-                text,
-                nodes.Text(
-                    text.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
-                ),
-            )
-
-
-def setup(app: Sphinx) -> None:
-    """Connect our own step to the build."""
-    app.connect("doctree-resolved", keep_intervals_on_one_line)
