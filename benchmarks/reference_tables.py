@@ -26,14 +26,25 @@ _SHARED_SECTIONS = {
     "execution": "Where the work runs",
 }
 """The heading of each group of flags that several commands take, by the title of its section in `--help`."""
-_CODE = re.compile(r"(?<![\w-])(--[a-z][a-z-]*|[\w.:-]+=[\w,.:=-]*\w|[a-z]+(?:_[a-z]{2,})+|file\.py:Class)")
+_CODE = re.compile(r"(?<![\w-])(--[a-z][a-z-]*|[\w.:-]+=[\w,.:=-]*\w|[a-z]{2,}(?:_[a-z]+)+|file\.py:Class)")
 """What a description shows in code font: a flag, a `name=value`, a name with underscores, or a user's class."""
+_SYMBOL = re.compile(r"\b(\w)([_^])(max|SIM|\w)\b")
+"""A symbol with a subscript or a superscript, such as R_k or 2^b."""
+
+
+def _marked_up(prose: str) -> str:
+    """Plain text with its code in code font, its symbols typeset, and its mentions of pages as links."""
+    prose = _CODE.sub(r"`\1`", prose)
+    prose = _SYMBOL.sub(r"$\1\2{\3}$", prose)
+    return re.sub(r"docs/([\w-]+\.md)", r"[\g<0>](\1)", prose)
 
 
 def _cell(description: str) -> str:
     """A docstring as the cell of a table."""
     one_line = " ".join(description.split())
-    return _CODE.sub(r"`\1`", one_line).replace("|", r"\|")
+    parts = one_line.split("`")
+    parts[::2] = [_marked_up(prose) for prose in parts[::2]]  # the odd parts are code already
+    return "`".join(parts).replace("|", r"\|")
 
 
 def _number(value: float) -> str:

@@ -104,7 +104,11 @@ def rates() -> str:
         cells = [cell(task, agent) for task in STILL_TASKS]
         users_served = _results("sector").estimate(agent, "users_served").mean
         rows.append([f"`{agent}`", *cells, f"{users_served:.1f}", _mean_time("sector", agent)])
-    return markdown.split_table(["agent", *(f"`{task}`" for task in STILL_TASKS), "served", "time"], rows, columns=3)
+    return markdown.split_table(
+        ["agent", *(f"`{task}`" for task in STILL_TASKS), "users served on `sector`", "time on `sector`"],
+        rows,
+        columns=3,
+    )
 
 
 def differences() -> str:

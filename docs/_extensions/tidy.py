@@ -9,6 +9,10 @@ from sphinx.application import Sphinx
 
 _BEFORE_NAPOLEON = 400
 """A priority at which a handler runs before those of other extensions, which have 500."""
+_AFTER_NAPOLEON = 600
+"""One at which it runs after them."""
+_HIDDEN_COLON = "\N{MODIFIER LETTER COLON}"
+"""A character that no docstring of ours uses."""
 
 
 class ArrayLike:
@@ -22,7 +26,7 @@ class NDArray:
         return np.ndarray
 
 
-def keep_first_line_whole(
+def hide_colons(
     app: Sphinx,
     kind: str,
     name: str,
@@ -30,12 +34,24 @@ def keep_first_line_whole(
     options: object,
     lines: list[str],
 ) -> None:
-    """Give an attribute's docstring an empty type.
+    """Hide the colons in the first line of an attribute's docstring.
 
-    Napoleon takes whatever stands before a colon in the first line for the type.
+    Napoleon would take whatever stands before one for the attribute's type.
     """
-    if kind in ("attribute", "property") and lines and lines[0]:
-        lines[0] = f": {lines[0]}"
+    if kind in ("attribute", "property") and lines:
+        lines[0] = lines[0].replace(":", _HIDDEN_COLON)
+
+
+def restore_colons(
+    app: Sphinx,
+    kind: str,
+    name: str,
+    member: object,
+    options: object,
+    lines: list[str],
+) -> None:
+    """Undo `hide_colons`."""
+    lines[:] = [line.replace(_HIDDEN_COLON, ":") for line in lines]
 
 
 def skip_second_names(
@@ -62,9 +78,8 @@ def keep_intervals_on_one_line(
 def setup(app: Sphinx) -> dict[str, bool]:
     """Connect these steps to the build. It runs before autodoc imports our packages."""
     vars(numpy.typing).update(ArrayLike=ArrayLike, NDArray=NDArray)
-    app.connect(
-        "autodoc-process-docstring", keep_first_line_whole, _BEFORE_NAPOLEON
-    )
+    app.connect("autodoc-process-docstring", hide_colons, _BEFORE_NAPOLEON)
+    app.connect("autodoc-process-docstring", restore_colons, _AFTER_NAPOLEON)
     app.connect("autodoc-skip-member", skip_second_names)
     app.connect("doctree-resolved", keep_intervals_on_one_line)
     return {"parallel_read_safe": True}

@@ -120,9 +120,9 @@ class Scenario:
     noise_dbm: float = -80.0
     """Noise power σ² at each user, in dBm."""
     channel: SettingValue = "isotropic"
-    """Channel model. isotropic is the paper's, equations (3) and (4). In sector, each user's waves lie within a narrow
-    spread of angles. near-field is sector with spherical waves. iid-rayleigh has no correlation between the atoms. Your
-    own is a subclass of ChannelModel, or file.py:Class with any options after colons."""
+    """Channel model. `isotropic` is the paper's, equations (3) and (4). In `sector`, each user's waves lie within a
+    narrow spread of angles. `near-field` is that with spherical waves. `iid-rayleigh` has no correlation between the
+    atoms. Your own is a subclass of `ChannelModel`, or file.py:Class with any options after colons."""
     min_distance_m: float = 60.0
     """Inner radius of the area over which users are placed uniformly, in metres."""
     max_distance_m: float = 80.0
@@ -140,8 +140,9 @@ class Scenario:
     rician_factor: float = 0.0
     """Line-of-sight power over scattered power (linear, not dB). For the sector and near-field channels."""
     objective: SettingValue = "sum-rate"
-    """What is maximised: sum-rate (the paper's), proportional-fair, max-min, secrecy, sensing, uplink,
-    guaranteed-rate, energy-efficiency, or your own as file.py:Class. Options follow colons, as in sensing:weight=4."""
+    """What is maximised: `sum-rate` (the paper's), `proportional-fair`, `max-min`, `secrecy`, `sensing`, `uplink`,
+    `guaranteed-rate`, `energy-efficiency`, or your own as file.py:Class. Options follow colons, as in
+    sensing:weight=4."""
     weights: tuple[float, ...] | None = None
     """Weight of each user's rate in the sum rate. None means all ones."""
     episode_steps: int = 32
@@ -167,20 +168,20 @@ class Scenario:
     """An atom's measured phase θ for each of the 2^b codes, in degrees, where a delay is positive. None means even
     steps from 0."""
     propagation: str = RAYLEIGH_SOMMERFELD
-    """Model of the propagation matrices W1 and W. rayleigh-sommerfeld is the paper's equation (1). angular-spectrum is
-    passive up to a pitch of half a wavelength."""
+    """Model of the propagation matrices W1 and W. `rayleigh-sommerfeld` is the paper's equation (1).
+    `angular-spectrum` is passive up to a pitch of half a wavelength."""
     stack: OwnStack | None = None
     """Your own matrices in place of the propagation model: W1, and a W or an S matrix for all gaps or for each. A .npz,
     .mat, HDF5 or Touchstone file."""
     knowledge: str = "statistical"
-    """What is known of the channels. statistical is the paper's, and means the covariances R_k. With instantaneous,
-    the agents and the reward know the drop's channel realisation h_k. Users move before an action is scored, so with
-    moving users an agent acts on the previous step's realisation."""
+    """What is known of the channels. `statistical` is the paper's, and means the covariances R_k. With
+    `instantaneous`, the agents and the reward know the drop's channel realisation h_k. Users move before an action is
+    scored, so with moving users an agent acts on the previous step's realisation."""
     estimation_error: float = 0.0
     """Share of the scattered power that stays unknown under instantaneous knowledge."""
     precoder: str | None = None
-    """digital puts a precoder before the antennas, and the scorer chooses the best one for each configuration. The
-    paper has none."""
+    """With `digital`, a precoder stands before the antennas, and the scorer chooses the best one for each
+    configuration. The paper has none."""
     antennas: int | None = None
     """Number of antennas M behind a precoder. None means one for each user."""
     bandwidth: float = 0.0
