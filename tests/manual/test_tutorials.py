@@ -134,7 +134,9 @@ def test_training_and_comparing(follow):
 
 def test_adding_an_own_agent(follow):
     follow("docs/own-agent.md")
-    assert Path("results/local-search/scores.csv").exists() and Path("results/dqn/scores.csv").exists()
+    for folder in ("local-search", "rule", "dqn"):
+        with open(f"results/{folder}/scores.csv", encoding="utf-8") as file:
+            assert min(float(line["score"]) for line in csv.DictReader(file)) > 20, folder
     assert lead("results/own", "DQN", "untrained DQN") > 0.2
     assert lead("results/own", "per-atom PPO", "best of 50") > 0.2
 

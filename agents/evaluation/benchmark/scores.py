@@ -162,7 +162,8 @@ class Benchmark:
         if "mobile" in self.results:
             baseline += "; on mobile it solves once, and holds"
         return (
-            f"{edition}. Random codes score 0, and our best agent 100. Results are in bit/s/Hz, with 95% intervals, "
+            f"{edition}. Random codes score 0, and 100 is what our best agent reached when the task was frozen. "
+            '"vs our best" takes that agent\'s current result. Results are in bit/s/Hz, with 95% intervals, '
             f"and differences are paired. A yardstick is one solve by {YARDSTICK} on sector, which took "
             f"{duration(self.yardstick)} here. Time is per solve, or per step on mobile. {baseline}."
         )
