@@ -158,7 +158,7 @@ class Benchmark:
         edition = f"Benchmark version {VERSION}"
         if self.suite != DEFAULT_SUITE:
             edition += f", suite {self.suite}"
-        baseline = f"{EXPERT} is the paper's optimiser"
+        baseline = f"{EXPERT} is the paper's optimiser with our cure for its stall"
         if "mobile" in self.results:
             baseline += "; on mobile it solves once, and holds"
         return (
