@@ -75,6 +75,15 @@ def keep_intervals_on_one_line(
             text.parent.replace(text, nodes.Text(text.replace(" ± ", joined)))
 
 
+def put_dashes_after_parameters(
+    app: Sphinx, document: nodes.document, name: str
+) -> None:
+    """Turn the two hyphens between a parameter and its description into a dash."""
+    for text in list(document.findall(nodes.Text)):
+        if text == " -- ":
+            text.parent.replace(text, nodes.Text(" \N{EN DASH} "))
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     """Connect these steps to the build. It runs before autodoc imports our packages."""
     vars(numpy.typing).update(ArrayLike=ArrayLike, NDArray=NDArray)
@@ -82,4 +91,5 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("autodoc-process-docstring", restore_colons, _AFTER_NAPOLEON)
     app.connect("autodoc-skip-member", skip_second_names)
     app.connect("doctree-resolved", keep_intervals_on_one_line)
+    app.connect("doctree-resolved", put_dashes_after_parameters)
     return {"parallel_read_safe": True}
