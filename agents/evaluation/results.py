@@ -24,7 +24,7 @@ from agents.evaluation.rows import POWER_ALLOCATION, stored_transmission
 from agents.evaluation.table import Table, printable
 from agents.powers import POWERS_ATTRIBUTE
 from agents.runs import grids
-from sim_env.channels.naming import channel_from_file
+from sim_env.channels.naming import ChannelName
 from sim_env.errors import InputError, require_whole, resolve_name
 from sim_env.objectives.naming import from_file
 from sim_env.physics.own_stack import OwnStack, stack_from_fields
@@ -152,7 +152,7 @@ class Results:
 
     def _channel_named(self, stored_name: str) -> str:
         """The channel model of a stored name, with its code if that is at hand."""
-        return self.channel_models.get(stored_name) or channel_from_file(stored_name)
+        return self.channel_models.get(stored_name) or ChannelName.from_file(stored_name)
 
     def _objective_named(self, stored_name: str) -> str:
         """The objective of a stored name, with its code if that is at hand. Code that a file names is never run."""

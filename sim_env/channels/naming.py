@@ -6,7 +6,6 @@ A scenario holds a built-in model as its plain name. It holds a user's own as a 
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import TypeVar
 
 from sim_env.channels.base import ChannelModel
 from sim_env.channels.models import CHANNEL_MODELS
@@ -14,8 +13,6 @@ from sim_env.errors import InputError, resolve_name
 from sim_env.support import own_classes, sources
 from sim_env.support.names import names_a_class, split_options, users_class
 from sim_env.support.own_classes import NameWithCode, is_own
-
-_Stored = TypeVar("_Stored")
 
 
 class ChannelName(NameWithCode[ChannelModel]):
@@ -56,17 +53,6 @@ def as_channel(given: object) -> str:
     if isinstance(given, str):
         return _name_from_text(given)
     return _name_of(given if isinstance(given, ChannelModel) else _instantiate(given, {}))
-
-
-def channel_from_file(given: _Stored) -> _Stored | ChannelName:
-    """Make the setting `channel`, as a file gives it, safe for `as_channel`, which would run a `file.py:Class`.
-
-    Returns:
-        For such a text, a `ChannelName` without a model. Anything else is returned as it is.
-    """
-    if isinstance(given, str) and not isinstance(given, ChannelName) and names_a_class(split_options(given)[0]):
-        return ChannelName(given)
-    return given
 
 
 def _name_from_text(text: str) -> str:

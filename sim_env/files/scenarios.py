@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from sim_env.channels.naming import channel_from_file
+from sim_env.channels.naming import ChannelName
 from sim_env.errors import InputError, require_known
 from sim_env.objectives.naming import from_file
 from sim_env.settings.scenario import SETTINGS, Scenario, SettingValue
@@ -59,7 +59,7 @@ def read_settings(file: str | Path) -> dict[str, SettingValue]:
         elif name == "objective":
             settings[name] = from_file(value)
         elif name == "channel":
-            settings[name] = channel_from_file(value)
+            settings[name] = ChannelName.from_file(value)
     return settings
 
 

@@ -105,16 +105,8 @@ def as_objective(given: object) -> str:
 
 
 def from_file(given: _Stored) -> _Stored | ObjectiveName:
-    """Make the setting `objective`, as a file gives it, safe for `as_objective`, which would run a `file.py:Class`.
-
-    Returns:
-        For such a text, an `ObjectiveName` without an objective. Anything else is returned as it is.
-    """
-    if isinstance(given, str) and not isinstance(given, ObjectiveName):
-        without_options, _ = split_options(given)
-        if names_a_class(without_options):
-            return ObjectiveName(given)
-    return given
+    """The setting `objective` as a file gives it, made safe by `NameWithCode.from_file`."""
+    return ObjectiveName.from_file(given)
 
 
 def _name_from_text(text: str) -> str:

@@ -19,6 +19,7 @@ import numpy as np
 
 from sim_env.errors import InputError, require_real, resolve_name
 from sim_env.support.digests import contents_of, digest_of
+from sim_env.support.names import names_a_class, split_options
 
 DIGEST_MARK = "#"
 """Stands between the readable part of a name and its digest."""
@@ -30,6 +31,7 @@ _LONGEST_OPTION = 24
 """The most characters of an option's value that a name shows. A longer value only enters the digest."""
 
 _Attached = TypeVar("_Attached")
+_Stored = TypeVar("_Stored")
 
 
 class NameWithCode(str, Generic[_Attached]):
@@ -55,6 +57,19 @@ class NameWithCode(str, Generic[_Attached]):
         name = super().__new__(cls, text)
         name._original = original
         return name
+
+    @classmethod
+    def from_file(cls, given: _Stored) -> _Stored | Self:
+        """Make a setting, as a file gives it, safe for a scenario, which would run a `file.py:Class`.
+
+        Returns:
+            For such a text, a name with nothing attached. Anything else is returned as it is.
+        """
+        if isinstance(given, str) and not isinstance(given, cls):
+            without_options, _ = split_options(given)
+            if names_a_class(without_options):
+                return cls(given)
+        return given
 
     @property
     def runnable(self) -> bool:

@@ -45,11 +45,16 @@ def commands(page):
     return [(match[1], shlex.split(match[2], comments=True)) for match in found if match]
 
 
-@pytest.mark.parametrize("page", ["own-channel", "paper", "pytorch"])
-def test_python_examples_run(page, tmp_path, monkeypatch, no_report):
+def test_the_example_with_the_papers_symbols_gives_the_scorers_rate():
+    exec("\n".join(blocks(DOCS / "paper.md", "python")), names := {"__name__": "example"})
+    assert np.log2(1 + names["S"] / names["I"]).sum() == pytest.approx(names["solution"].sum_rate)
+
+
+@pytest.mark.parametrize("page", ["own-channel", "pytorch"])
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys, no_report):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(DOCS / f"{page}.md", "python")), names := {"__name__": "example"})
-    assert isinstance(names["scenario"], sim_env.Scenario)
+    exec("\n".join(blocks(DOCS / f"{page}.md", "python")), {"__name__": "example"})
+    assert re.search(r"\d+\.\d+", capsys.readouterr().out)
 
 
 def test_the_matlab_guide_leads_from_a_mat_file_to_codes(tmp_path, monkeypatch, no_report):
@@ -120,7 +125,15 @@ def test_the_tutorial_and_the_example_hold_the_same_system_of_an_et_al():
     assert tomllib.loads(shown) == tomllib.loads((ROOT / "examples/an2023.toml").read_text(encoding="utf-8"))
 
 
+PROBLEM_NAMES = """
+    atoms channels checked copy covariances draw ergodic_rates evaluate for_subcarrier for_sum_rate forms forward
+    forward_at_carrier ideal objective phasors_of plain positions random_configuration scenario score shape solution
+    spectrum stack subcarriers transmitter upper_bound with_subcarriers
+"""
+
+
 def test_a_problem_shows_its_documented_names_only(problem):
+    assert [name for name in dir(problem) if name[0] != "_"] == PROBLEM_NAMES.split()
     attributes = inspect.getdoc(sim_env.Problem).partition("Attributes:")[2]
     others = [name for name in dir(problem) if name[0] != "_" and f"\n    {name}: " not in attributes]
     assert [name for name in others if not inspect.getdoc(getattr(sim_env.Problem, name))] == []
